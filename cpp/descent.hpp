@@ -33,10 +33,10 @@ class Descent {
                 face += on_face(group) ? double(group.size) : 0;
             }
             total += gain;
-            spent_ += 40 * double(groups_.size());
+            spent_ += 300 * double(groups_.size());
             bool settled = !(gain > enough);
             // Sweeps can crawl and look settled, so Newton has the last word if it is affordable.
-            const double price = face * face * (face / 12 + 100);
+            const double price = face * face * (face / 6 + 300);
             if (newton_steps < 8 && face < 4000 &&
                 (price < spent_ - paid || (settled && price < budget - spent_))) {
                 const double more = step_newton();

@@ -45,8 +45,9 @@ class Subproblem {
 
     bool frozen(Index e) const { return std::isinf(own_[e]); }
     double curvature(Index e) const { return own_[e]; }
+    // In multiply-adds of a dense product. A move waits for memory, and for the move before it.
     double cost_of_move(Index e) const {
-        return double(places_[e].width) * sizeof(T) / 8 + 4 * double(low_rank_.rank) + 100;
+        return double(places_[e].width) * sizeof(T) + 30 * double(low_rank_.rank) + 800;
     }
 
     double slope(Index e) const {
