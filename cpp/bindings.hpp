@@ -8,6 +8,7 @@
 #include <optional>
 #include <stdexcept>
 #include <variant>
+#include <vector>
 
 #include "memory.hpp"
 #include "views.hpp"
@@ -42,6 +43,14 @@ auto with_reals(const Array& array, Body body) {
     if (array.dtype() == nb::dtype<float>()) return body(static_cast<float*>(values));
     require(array.dtype() == nb::dtype<double>(), "expected float32 or float64");
     return body(static_cast<double*>(values));
+}
+
+template <class T>
+nb::object to_numpy(std::vector<T>&& values) {
+    auto* owned = new std::vector<T>(std::move(values));
+    const nb::capsule owner(owned,
+                            [](void* p) noexcept { delete static_cast<std::vector<T>*>(p); });
+    return nb::cast(nb::ndarray<nb::numpy, T>(owned->data(), {owned->size()}, owner));
 }
 
 // While this lives, other Python threads run and the workspace is the caller's alone.

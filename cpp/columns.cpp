@@ -6,14 +6,6 @@
 
 namespace {
 
-template <class T>
-nb::object to_numpy(std::vector<T>&& values) {
-    auto* owned = new std::vector<T>(std::move(values));
-    const nb::capsule owner(owned,
-                            [](void* p) noexcept { delete static_cast<std::vector<T>*>(p); });
-    return nb::cast(nb::ndarray<nb::numpy, T>(owned->data(), {owned->size()}, owner));
-}
-
 template <class Body>
 void with_sparse(const Matrix& matrix, Body body) {
     if (const auto* x = std::get_if<Sparse<float>>(&matrix.view)) body(*x);

@@ -38,7 +38,10 @@ void add_product_tile(Strided<T> c, Strided<const T> a, Strided<const T> b, Inde
     Ahead ahead = prefetch;
     Vec<T> sum[Rows][Vectors];
     UNROLL for (int i = 0; i < Rows; ++i)
-        UNROLL for (int v = 0; v < Vectors; ++v) sum[i][v] = Vec<T>{};
+        UNROLL for (int v = 0; v < Vectors; ++v) {
+            sum[i][v] = Vec<T>{};
+            __builtin_prefetch(c.values + i * c.row_stride + v * kLanes<T>, 0, 2);
+        }
     for (Index p = 0; p < depth; ++p) {
         ahead.advance();
         Vec<T> right[Vectors];

@@ -50,6 +50,16 @@ void add_gram(const Dense<X>& x, const GramTask& task, Strided<T> gram, Scratch&
     });
 }
 
+// Sampled rows lie anywhere, so ask for the head of the next one, and for the place of a later one.
+template <class X>
+ALWAYS_INLINE void prefetch_rows(const Sparse<X>& x, const std::vector<SampledRow>& rows, std::size_t p) {
+    if (p + 4 >= rows.size()) return;
+    __builtin_prefetch(x.start + rows[p + 4].row);
+    const Index first = x.start[rows[p + 2].row], end = std::min(x.start[rows[p + 2].row + 1], first + 160);
+    for (Index i = first; i < end; i += 16) __builtin_prefetch(x.feature + i);
+    for (Index i = first; i < end; i += 64 / sizeof(X)) __builtin_prefetch(x.values + i, 0, 2);
+}
+
 template <class T, class X>
 void add_gram(const Sparse<X>& x, const GramTask& task, Strided<T> gram, Scratch& scratch) {
     const Index size = task.size;
@@ -59,12 +69,16 @@ void add_gram(const Sparse<X>& x, const GramTask& task, Strided<T> gram, Scratch
     for (Index i = 0; i < size; ++i) slot_of[task.features[i]] = std::int32_t(i - size);
     std::int32_t* slots = scratch.spare.reserve<std::int32_t>(size + 1);
     T* values = scratch.rows.reserve<T>(size + 1);
-    const auto find_nonzeros = [&](Index row) {
+    const auto find_nonzeros = [&](std::size_t p) {
+        const Index first = x.start[task.rows[p].row], end = x.start[task.rows[p].row + 1];
         Index count = 0;
-        for (Index i = x.start[row], end = x.start[row + 1]; i < end; ++i) {
-            const std::int32_t slot = slot_of[x.feature[i]];
-            slots[count] = std::int32_t(size + slot), values[count] = T(x.values[i]);
-            count += slot != 0;
+        for (Index i = first; i < end; ++i) {
+            slots[count] = std::int32_t(i - first);
+            count += slot_of[x.feature[i]] != 0;
+        }
+        for (Index a = 0; a < count; ++a) {
+            const Index i = first + slots[a];
+            slots[a] = std::int32_t(size + slot_of[x.feature[i]]), values[a] = T(x.values[i]);
         }
         slots[count] = std::int32_t(size), values[count] = 1;
         return count + 1;
@@ -73,11 +87,12 @@ void add_gram(const Sparse<X>& x, const GramTask& task, Strided<T> gram, Scratch
     // Scattered updates cost far more each than those of a dense product.
     double scattered = 0, dense = 0;
     for (std::size_t p = 0; p < task.rows.size(); p += 32) {
-        scattered += std::pow(double(find_nonzeros(task.rows[p].row)), 2) * 2 * kLanes<T>;
+        scattered += std::pow(double(find_nonzeros(p)), 2) * 2 * kLanes<T>;
         dense += double(size) * double(size + 100);
     }
     if (dense < scattered)
         add_packed_gram(task, gram, scratch, [&](Index p, double root, T* out) {
+            prefetch_rows(x, task.rows, p);
             std::fill_n(out, size, T(0));
             for (Index i = x.start[task.rows[p].row], end = x.start[task.rows[p].row + 1]; i < end;
                  ++i)
@@ -86,7 +101,8 @@ void add_gram(const Sparse<X>& x, const GramTask& task, Strided<T> gram, Scratch
     for (std::size_t p = 0;
          dense >= scattered && p < task.rows.size() && !(p % 256 == 255 && Pool::cancelled());
          ++p) {
-        const Index count = find_nonzeros(task.rows[p].row);
+        prefetch_rows(x, task.rows, p);
+        const Index count = find_nonzeros(p);
         for (Index a = 0; a < count; ++a) {
             T* row = &gram(slots[a], 0);
             const T scaled = T(task.rows[p].weight) * values[a];

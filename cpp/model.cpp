@@ -60,16 +60,9 @@ class Model {
         compute([&](auto& c) { c.solve(vector.data(), scale, sum_zero, workspace_.threads); });
     }
 
-    void multiply(In<double> rows, Out<double> out) {
-        require(length(rows) % size_ == 0 && length(out) == length(rows),
-                "the rows do not match the model");
-        compute([&](auto& c) {
-            const Index count = length(rows) / size_;
-            parallel_tasks(
-                threads_for(double(count * (c.blocks.values() + 8 * size_)), workspace_.threads),
-                count,
-                [&](Index r, int) { c.multiply(rows.data() + r * size_, out.data() + r * size_); });
-        });
+    void multiply(In<double> vector, Out<double> out) {
+        require(length(vector) == size_ && length(out) == size_, "the vectors do not match the model");
+        compute([&](auto& c) { c.multiply(vector.data(), out.data(), workspace_.threads); });
     }
 
     void descend(In<double> gradient, In<double> weights, In<double> strength, bool grouped,

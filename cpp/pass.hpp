@@ -8,9 +8,10 @@
 
 struct Pass {
     Quantity quantity;
-    Support support;
+    Support in_play;
     const double* weights;
-    double* sums;                            // X' quantity, over the support
+    Support summed;
+    double* sums;                            // X' quantity
     double* squares = nullptr;               // (X * X)' quantity
     double* log_normalisers = nullptr;       // one per row
     std::vector<Sample>* samples = nullptr;  // one per thread
@@ -42,42 +43,61 @@ void add_score_sums(const Tile<T>& tile, T* sums) {
                 store(sums + k, load(sums + k) + load(&tile.z(j, k)));
 }
 
+// The padding of the intercepts is minus infinity, so that it takes no share of the softmax.
+template <class T>
+void lay_out(const Layout& layout, const double* weights, T* out, int threads) {
+    const Support& support = layout.support;
+    const int parts = threads_for(4.0 * double(layout.size), threads);
+    parallel_ranges(parts, layout.size, [&](Index begin, Index end, int) { std::fill(out + begin, out + end, T(0)); });
+    parallel_ranges(parts, support.features, [=](Index begin, Index end, int) {
+        for (Index l = begin; l < end; ++l)
+            layout.for_feature(l, [&](Index e, Index at) { out[at] = T(weights[e]); });
+    });
+    T* padding = std::copy_n(weights + support.weights(), support.scores, out + layout.size);
+    std::fill(padding, out + layout.size + round_up(support.scores, kLanes<T>), -kInfinity<T>);
+}
+
+// Adds up the parts' sums, which begin at `shift`, as a vector over the layout's support.
+template <class T>
+void collect(const Layout& layout, const std::vector<T*>& sums, Index shift, double* out, int threads) {
+    const Support& support = layout.support;
+    parallel_ranges(threads_for(4.0 * double(layout.size), threads), support.features, [&](Index begin, Index end, int) {
+        for (Index l = begin; l < end; ++l) {
+            const T* own = sums[0] + shift;
+            layout.for_feature(l, [&](Index e, Index at) { out[e] = own[at]; });
+            for (std::size_t part = 1; part < sums.size(); ++part) {
+                own = sums[part] + shift;
+                layout.for_feature(l, [&](Index e, Index at) { out[e] += own[at]; });
+            }
+        }
+    });
+    double* last = out + support.weights();
+    std::fill_n(last, support.scores, 0.0);
+    for (const T* own : sums) axpy(last, 1.0, own + shift + layout.size, support.scores);
+}
+
 // Returns the loss, if the quantity is the residual.
 template <class Products, class Matrix>
 double run_pass(const Matrix& x, const Targets& targets, const Pass& pass, Workspace& workspace) {
     using T = typename Products::Real;
-    const Support& support = pass.support;
-    const Products layout(x, support, workspace.scratch[0]);
-    const Index scores = support.scores, intercepts = layout.size();
-    const Index size = intercepts + round_up(scores, kLanes<T>);
-    const bool needs_scores = pass.quantity != Quantity::count;
-    const int vector_parts = threads_for(4.0 * double(size), workspace.threads);
+    const Products shape(x, pass.in_play, pass.summed, workspace.scratch[0]);
+    const Index padded_scores = round_up(targets.scores, kLanes<T>);
+    const Index size = shape.sums().size + padded_scores;
     // Each part has sums of its own, which must not cost more than its share of the pass.
-    const int parts = std::min(threads_for(layout.work(), workspace.threads),
-                               int(std::min(1 + layout.work() / double(2 * size), 1e6)));
+    const int parts = std::min(threads_for(shape.work(), workspace.threads),
+                               int(std::min(1 + shape.work() / double(2 * size), 1e6)));
 
-    T* weights = workspace.weights.reserve<T>(size);
-    std::fill_n(weights + intercepts, size - intercepts, needs_scores ? -kInfinity<T> : 0);
-    if (needs_scores) {
-        parallel_ranges(vector_parts, intercepts, [&](Index begin, Index end, int) {
-            std::fill(weights + begin, weights + end, T(0));
-        });
-        parallel_ranges(vector_parts, support.features, [&](Index begin, Index end, int) {
-            const Products local = layout;
-            for (Index l = begin; l < end; ++l)
-                support.for_feature(l, [&](Index e, Index k) {
-                    weights[local.position(e, l, k)] = T(pass.weights[e]);
-                });
-        });
-        for (Index k = 0; k < scores; ++k)
-            weights[intercepts + k] = T(pass.weights[support.weights() + k]);
-    }
+    const bool needs_scores = pass.quantity != Quantity::count;
+    const Index intercepts = needs_scores ? shape.weights().size : 0;
+    T* weights = workspace.weights.reserve<T>(intercepts + padded_scores);
+    if (needs_scores) lay_out(shape.weights(), pass.weights, weights, workspace.threads);
+    else std::fill_n(weights, padded_scores, T(0));
 
     std::vector<double> losses(parts);
     std::vector<T*> sums(parts);
     parallel_tasks(parts, parts, [&](Index part, int) {
         Scratch& scratch = workspace.scratch[part];
-        Products products(x, support, scratch);
+        Products products(x, pass.in_play, pass.summed, scratch);
         Softmax<T> softmax(targets);
         T* own = sums[part] = scratch.sums.zeros<T>(pass.squares ? 2 * size : size);
         const Index end = x.first_row_of(int(part) + 1, parts);
@@ -101,32 +121,14 @@ double run_pass(const Matrix& x, const Targets& targets, const Pass& pass, Works
                 pass.log_normalisers[first + j] = softmax.log_normaliser(j);
             if (pass.samples) (*pass.samples)[part].offer(tile);
             products.backward(tile, own, pass.squares ? own + size : nullptr);
-            add_score_sums(tile, own + intercepts);
+            add_score_sums(tile, own + shape.sums().size);
             first += tile.rows;
         }
         losses[part] = loss;
     });
 
-    const auto collect = [&](double* out, Index shift) {
-        parallel_ranges(vector_parts, support.features, [&](Index begin, Index end, int) {
-            const Products local = layout;
-            for (Index l = begin; l < end; ++l) {
-                const T* first = sums[0] + shift;
-                support.for_feature(
-                    l, [&](Index e, Index k) { out[e] = first[local.position(e, l, k)]; });
-                for (int part = 1; part < parts; ++part) {
-                    const T* own = sums[part] + shift;
-                    support.for_feature(
-                        l, [&](Index e, Index k) { out[e] += own[local.position(e, l, k)]; });
-                }
-            }
-        });
-        double* last = out + support.weights();
-        std::fill_n(last, scores, 0.0);
-        for (const T* own : sums) axpy(last, 1.0, own + shift + intercepts, scores);
-    };
-    collect(pass.sums, 0);
-    if (pass.squares) collect(pass.squares, size);
+    collect(shape.sums(), sums, 0, pass.sums, workspace.threads);
+    if (pass.squares) collect(shape.sums(), sums, size, pass.squares, workspace.threads);
     double loss = 0;
     for (double part : losses) loss += part;
     return loss;

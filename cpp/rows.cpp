@@ -7,7 +7,8 @@ namespace {
 
 double run(const Matrix& matrix, const Targets& targets, const Pass& pass, bool single,
            Workspace& workspace) {
-    require(pass.support.features == matrix.features() && pass.support.scores == targets.scores,
+    for (const Support& support : {pass.in_play, pass.summed})
+        require(support.features == matrix.features() && support.scores == targets.scores,
             "the support does not match the data");
     return std::visit(
         [&](const auto& x) {
@@ -24,11 +25,11 @@ auto over(const Owned<Support>& support, const Array& vector) {
 }
 
 double gradient(const Matrix& x, const Owned<Targets>& y, const Owned<Support>& support,
-                In<double> weights, Out<double> out, bool single, Workspace& workspace,
+                In<double> weights, const Owned<Support>& summed, Out<double> out, bool single, Workspace& workspace,
                 std::optional<Out<double>> log_normalisers) {
     require(!log_normalisers || length(*log_normalisers) == x.rows(),
             "expected one normaliser per row");
-    Pass pass{Quantity::residual, support.view, over(support, weights), over(support, out)};
+    Pass pass{Quantity::residual, support.view, over(support, weights), summed.view, over(summed, out)};
     pass.log_normalisers = data_or_null(log_normalisers);
     Computing computing(workspace);
     return run(x, y.view, pass, single, workspace);
@@ -36,7 +37,7 @@ double gradient(const Matrix& x, const Owned<Targets>& y, const Owned<Support>& 
 
 void class_sums(const Matrix& x, const Owned<Targets>& y, const Owned<Support>& support,
                 Out<double> out, Workspace& workspace) {
-    const Pass pass{Quantity::count, support.view, nullptr, over(support, out)};
+    const Pass pass{Quantity::count, support.view, nullptr, support.view, over(support, out)};
     Computing computing(workspace);
     run(x, y.view, pass, false, workspace);
 }
@@ -52,7 +53,7 @@ void curvature(const Matrix& x, const Owned<Targets>& y, const Owned<Support>& s
                 length(centre) == x.features(),
             "the blocks do not match their arrays");
     require(blocks.count() == 0 || blocks.count() == y.view.scores, "expected one block per score");
-    Pass pass{Quantity::curvature, support.view, over(support, weights), over(support, sums),
+    Pass pass{Quantity::curvature, support.view, over(support, weights), support.view, over(support, sums),
               over(support, squares)};
     Computing computing(workspace);
     std::vector<Sample> samples(workspace.threads, Sample(quota.data(), blocks.count(), phase));
@@ -77,7 +78,7 @@ void curvature(const Matrix& x, const Owned<Targets>& y, const Owned<Support>& s
 
 void bind_rows(nb::module_& module) {
     using namespace nb::literals;
-    module.def("gradient", gradient, "x"_a, "y"_a, "support"_a, "weights"_a, "out"_a.noconvert(),
+    module.def("gradient", gradient, "x"_a, "y"_a, "support"_a, "weights"_a, "summed"_a, "out"_a.noconvert(),
                "single"_a, "workspace"_a, "log_normalisers"_a.noconvert() = nb::none());
     module.def("class_sums", class_sums);
     module.def("curvature", curvature);

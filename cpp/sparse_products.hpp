@@ -1,6 +1,7 @@
 // X W and X' R for a tile of sparse rows.
 #pragma once
 
+#include "layout.hpp"
 #include "memory.hpp"
 #include "softmax.hpp"
 
@@ -9,26 +10,22 @@ class SparseProducts {
   public:
     using Real = T;
 
-    SparseProducts(const Sparse<X>& x, const Support& support, Scratch& scratch)
+    SparseProducts(const Sparse<X>& x, const Support& in_play, const Support& summed, Scratch& scratch)
         : x_(x),
-          support_(support),
           scratch_(scratch),
-          padded_(support.scores == 1 ? 1 : round_up(support.scores, L)),
-          // A scalar step on one weight costs about as much as a vector step on many.
-          entrywise_(padded_ > 16 * L && support.weights() * 2 * L < x.features * padded_),
-          prefetch_end_(x.features * padded_ * sizeof(T) > 300 << 10 ? x.entries() - kAhead : 0) {}
+          padded_(in_play.scores == 1 ? 1 : round_up(in_play.scores, L)),
+          weights_(layout_of(in_play)),
+          sums_(layout_of(summed)),
+          prefetch_end_(table_bytes() > 300 << 10 ? x.entries() - kAhead : 0) {}
 
-    // Weights and sums are laid out by feature, then by score; only those in play if they are few.
-    Index size() const {
-        return entrywise_ ? round_up(support_.weights(), L) : round_up(x_.features * padded_, L);
-    }
-    Index position(Index e, Index l, Index k) const { return entrywise_ ? e : l * padded_ + k; }
+    const Layout& weights() const { return weights_; }
+    const Layout& sums() const { return sums_; }
     double work() const { return double(x_.entries() + 5 * x_.rows) * double(padded_ + 16); }
 
     Tile<T> open(Index first, Index end) {
-        const Index height = std::clamp<Index>((8 << 10) / (padded_ * Index(sizeof(T))), 1, 32);
+        const Index height = std::clamp<Index>((24 << 10) / (padded_ * Index(sizeof(T))), 1, 128);
         T* z = scratch_.scores.reserve<T>(round_up(height * padded_, L));
-        return {{z, padded_, 1}, first, std::min(height, end - first), support_.scores};
+        return {{z, padded_, 1}, first, std::min(height, end - first), sums_.support.scores};
     }
 
     void forward(const Tile<T>& tile, const T* weights) const {
@@ -40,8 +37,8 @@ class SparseProducts {
                     odd += value(begin + 1) * weights[x_.feature[begin + 1]];
                 }
                 *z += even + odd + (begin < end ? value(begin) * weights[x_.feature[begin]] : 0);
-            } else if (entrywise_) {
-                for_weights(begin, end, [&](T x, Index e, Index k) { z[k] += x * weights[e]; });
+            } else if (weights_.listed) {
+                for_listed(weights_.support, weights, begin, end, [&](T x, Index e, Index k) { z[k] += x * weights[e]; });
             } else {
                 for_registers([&](Index k, auto Vectors) {
                     gather<decltype(Vectors)::value>(z + k, weights + k, begin, end);
@@ -57,7 +54,17 @@ class SparseProducts {
     }
 
   private:
-    static constexpr int L = kLanes<T>, kAhead = 8;
+    static constexpr int L = kLanes<T>, kAhead = 24;
+
+    Index table_bytes() const { return x_.features * padded_ * Index(sizeof(T)); }
+
+    // A scalar step on one weight costs about as much as a vector step on many, and the end of a
+    // feature's list as much as a long row of the table, or a row that is far from any cache.
+    Layout layout_of(const Support& support) const {
+        const bool few = support.weights() * 2 * L < x_.features * padded_;
+        if (few && padded_ > 1 && (padded_ > 16 * L || table_bytes() > 4 << 20)) return Layout::list<T>(support);
+        return {support, false, padded_, 1, round_up(x_.features * padded_, L)};
+    }
 
     T value(Index i) const { return T(x_.values[i]); }
 
@@ -67,11 +74,19 @@ class SparseProducts {
             body(&tile.z(j, 0), x_.start[tile.first + j], x_.start[tile.first + j + 1]);
     }
 
+    // Calls body(x, e, k) for each nonzero's listed weights. Finding a list and reading it are two
+    // waits for memory, one after the other, so each is asked for ahead.
     template <class Body>
-    ALWAYS_INLINE void for_weights(Index begin, Index end, Body body) const {
-        for (Index i = begin; i < end; ++i)
-            support_.for_feature(x_.feature[i],
-                                 [&, x = value(i)](Index e, Index k) { body(x, e, k); });
+    ALWAYS_INLINE void for_listed(const Support support, const T* values, Index begin, Index end, Body body) const {
+        for (Index i = begin; i < end; ++i) {
+            if (i < prefetch_end_) {
+                __builtin_prefetch(support.start + x_.feature[i + kAhead / 2]);
+                const Index later = support.start[x_.feature[i + kAhead / 4]];
+                __builtin_prefetch(support.score + later);
+                __builtin_prefetch(values + later);
+            }
+            support.for_feature(x_.feature[i], [&, x = value(i)](Index e, Index k) { body(x, e, k); });
+        }
     }
 
     // Cuts a row of scores into runs of vectors that fit in registers.
@@ -87,7 +102,7 @@ class SparseProducts {
     template <int Vectors>
     ALWAYS_INLINE void prefetch(const T* weights, Index i) const {
         if (i >= prefetch_end_) return;
-        const T* later = weights + x_.feature[i + (Vectors > 4 ? kAhead / 4 : kAhead)] * padded_;
+        const T* later = weights + x_.feature[i + (Vectors > 4 ? kAhead / 12 : kAhead)] * padded_;
         UNROLL for (int at = 0; at < Vectors * L; at += 64 / sizeof(T)) __builtin_prefetch(later + at, 0, 3);
     }
 
@@ -123,8 +138,8 @@ class SparseProducts {
                 const T r = *z;
                 for (Index i = begin; i < end; ++i)
                     sums[x_.feature[i]] += (Squared ? value(i) * value(i) : value(i)) * r;
-            } else if (entrywise_) {
-                for_weights(begin, end,
+            } else if (sums_.listed) {
+                for_listed(sums_.support, sums, begin, end,
                             [&](T x, Index e, Index k) { sums[e] += (Squared ? x * x : x) * z[k]; });
             } else {
                 for_registers([&](Index k, auto Vectors) {
@@ -135,9 +150,8 @@ class SparseProducts {
     }
 
     const Sparse<X> x_;
-    const Support support_;
     Scratch& scratch_;
     const Index padded_;
-    const bool entrywise_;
+    const Layout weights_, sums_;
     const Index prefetch_end_;
 };

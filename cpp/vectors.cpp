@@ -1,5 +1,7 @@
 // Vector arithmetic of the quasi-Newton loop, threaded because a vector can hold billions of
 // weights.
+#include <cmath>
+
 #include "bindings.hpp"
 #include "threads.hpp"
 
@@ -108,6 +110,23 @@ double add_ridge(const Owned<Support>& owned, In<double> ridge, In<double> weigh
     return total / 2;
 }
 
+// The places of the weights whose size exceeds their feature's threshold.
+nb::object exceeding(const Owned<Support>& owned, In<double> vector, In<double> threshold) {
+    const Support support = owned.view;
+    require(length(vector) == support.size() && length(threshold) == support.features,
+            "a vector does not match its support");
+    std::vector<Index> places;
+    {
+        nb::gil_scoped_release released;
+        const double *values = vector.data(), *limit = threshold.data();
+        for (Index l = 0; l < support.features; ++l)
+            support.for_feature(l, [&](Index e, Index) {
+                if (std::abs(values[e]) > limit[l]) places.push_back(e);
+            });
+    }
+    return to_numpy(std::move(places));
+}
+
 }  // namespace
 
 void bind_vectors(nb::module_& module) {
@@ -115,4 +134,5 @@ void bind_vectors(nb::module_& module) {
     module.def("project", project);
     module.def("combine", combine);
     module.def("add_ridge", add_ridge);
+    module.def("exceeding", exceeding);
 }

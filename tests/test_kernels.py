@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from pianomlr._data import Blocks, Support, Targets, Weights, local_data
+from pianomlr._data import Blocks, Scan, Support, Targets, Weights, local_data
 from pianomlr._kernels import AVAILABLE, INSTRUCTION_SET, native
 
 EDGES = [1, 2, 3, 4, 5, 6, 7, 8, 9, 15, 16, 17, 23, 24, 25, 31, 32, 33, 47, 48, 49, 63, 64, 65]
@@ -158,6 +158,30 @@ def test_gradient(layout, dtype, single):
         e.check(e.data.gradient(e.weights, gradient, single, normalisers), e.loss, single)
         e.check(gradient, e.over_support(e.X, e.residuals), single)
         e.check(normalisers, e.normalisers, single)
+
+
+@precisions
+@layouts
+def test_whole_gradient_from_few_weights(layout, single):
+    # The last has a table of weights that no cache holds.
+    shapes = [*FEW_SHAPES, (40, 300, 40), (300, 130, 33), *[(9, 70_000, 9)] * (layout == "sparse")]
+    for e in examples(shapes, layout):
+        _, d, m = e.shape
+        e.support = Support(d, m, np.flatnonzero(e.rng.random(d * m) < 0.01))
+        e.use(e.rng.normal(size=e.support.size) / np.sqrt(d))
+        scan = e.data.whole_gradient(e.weights, single)
+        e.check(scan.loss, e.loss, single)
+        e.check(scan.gradient.values, np.append(e.X.T @ e.residuals, e.residuals.sum(0)), single)
+
+
+def test_entries_exceeding_a_threshold():
+    for e in examples(FEW_SHAPES):
+        sizes = np.abs(e.weights.values[: e.support.n_weights])
+        threshold = e.rng.choice([0, *sizes[:3], np.inf], e.shape[1])
+        keys, found = Scan(0.0, e.weights).exceeding(threshold)
+        above = sizes > threshold[e.support.feature]
+        np.testing.assert_array_equal(keys, e.support.keys[above])
+        np.testing.assert_array_equal(found, sizes[above])
 
 
 @precisions
@@ -328,7 +352,8 @@ def test_model_multiplies_and_solves(layout, intercept, dtype):
         moving = slice(None if intercept else e.support.n_weights)
         vectors, products = np.zeros((3, len(matrix))), garbage((3, len(matrix)))
         vectors[:, moving] = e.rng.normal(size=vectors[:, moving].shape)
-        model.multiply(vectors, products)
+        for vector, product in zip(vectors, products, strict=True):
+            model.multiply(vector, product)
         e.check(products[:, moving], (vectors @ matrix)[:, moving], dtype == np.float32)
         model.factorise()
         model.solve(products[0], -2.0, False)

@@ -14,7 +14,7 @@ from ._data import Weights
 from ._inference import infer
 from ._inputs import training_data
 from ._linear_model import LinearModel
-from ._memory import require_memory
+from ._memory import SPARSE_ADVICE, require_memory
 from ._options import Options, check_flag, check_number
 from ._outcome import centred_intercepts, warn_unless_converged
 from ._problem import Problem
@@ -201,12 +201,9 @@ class PianoClassifier(LinearModel):
         return problem.null_weights()
 
 
-_SPARSE_ADVICE = "A sparse penalty (l1_ratio > 0) with sparse_coef=True holds only the nonzeros."
-
-
 def require_dense_coef(problem: Problem) -> None:
     if not problem.frugal:
-        require_memory(8.0 * problem.everything.size, "A dense coef_", _SPARSE_ADVICE)
+        require_memory(8.0 * problem.everything.size, "A dense coef_", SPARSE_ADVICE)
 
 
 def fitted_attributes(

@@ -26,7 +26,6 @@ from ._memory import require_memory
 from ._options import Options, check_flag, check_number
 from ._outcome import warn_unless_converged
 from ._path import Tracer, as_sizes, warn_of_unconverged
-from ._penalty import per_feature
 from ._ranking import feature_lengths, path_lines
 from ._result import Status
 from ._solvers import Solution, run
@@ -307,7 +306,7 @@ def _as_ratios(l1_ratios: Any) -> list[float]:
 
 def _features_in_use(weights: Weights) -> int:
     support = weights.support
-    return int(np.count_nonzero(per_feature(support, np.abs(weights.values[: support.n_weights]))))
+    return int(np.count_nonzero(support.per_feature(np.abs(weights.values[: support.n_weights]))))
 
 
 def _results(sweeps: list[_Sweep], trials: list[_Trial]) -> dict[str, NDArray[Any]]:

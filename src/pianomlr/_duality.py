@@ -12,7 +12,6 @@ P equal loss - <gradient, weights>, so the bound needs no pass over the rows bey
 import numpy as np
 
 from ._data import Scan, Weights
-from ._penalty import per_feature
 from ._problem import Problem
 from ._types import Floats
 
@@ -38,7 +37,7 @@ def duality_gap(problem: Problem, weights: Weights, scan: Scan, objective: float
     listed, unlisted = scan.gradient.values[: support.n_weights], np.zeros(data.n_features)
     if scan.largest is None:
         listed = listed + _relabelling(problem, over, under).ravel() if over.any() else listed
-        sizes = np.sqrt(per_feature(support, listed**2)) if penalty.grouped else np.abs(listed)
+        sizes = np.sqrt(support.per_feature(listed**2)) if penalty.grouped else np.abs(listed)
     else:
         slack = _slack(problem, over, under)
         if penalty.grouped:

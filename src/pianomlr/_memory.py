@@ -3,6 +3,7 @@
 from contextlib import suppress
 from pathlib import Path
 
+SPARSE_ADVICE = "A sparse penalty (l1_ratio > 0) with sparse_coef=True holds only the nonzeros."
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 

@@ -43,10 +43,10 @@ class Penalty:
 
     def value(self, weights: Weights) -> float:
         support, w = weights.support, weights.values[: weights.support.n_weights]
-        ridge = self.l2 @ per_feature(support, w * w) / 2
+        ridge = self.l2 @ support.per_feature(w * w) / 2
         if not self.l0.any():
             return float(ridge + self.lasso(weights))
-        nonzeros = per_feature(support, (w != 0).astype(np.float64))
+        nonzeros = support.per_feature((w != 0).astype(np.float64))
         return float(
             ridge + self.lasso(weights) + self.l0 @ (nonzeros > 0 if self.grouped else nonzeros)
         )
@@ -57,7 +57,7 @@ class Penalty:
             return 0.0
         support, w = weights.support, weights.values[: weights.support.n_weights]
         if self.grouped:
-            return float(self.l1 @ np.sqrt(per_feature(support, w * w)))
+            return float(self.l1 @ np.sqrt(support.per_feature(w * w)))
         if support.is_full:
             return float((self.l1 @ np.abs(w).reshape(-1, support.n_scores)).sum())
         return float(self.l1[support.feature] @ np.abs(w))
@@ -94,15 +94,8 @@ class Penalty:
 
     def _magnitudes(self, support: Support, values: Floats) -> Floats:
         if self.grouped:
-            return np.sqrt(per_feature(support, values * values))[support.feature]
+            return np.sqrt(support.per_feature(values * values))[support.feature]
         return np.abs(values)
-
-
-def per_feature(support: Support, values: Floats) -> Floats:
-    """Sums of one value per weight."""
-    if support.is_full:
-        return values.reshape(-1, support.n_scores) @ np.ones(support.n_scores)
-    return np.bincount(support.feature, values, support.n_features).astype(np.float64, copy=False)
 
 
 def _best_shift(w: Floats, l1: Floats, l2: Floats) -> Floats:

@@ -57,14 +57,22 @@ class Problem:
     def scan(
         self, weights: Weights, threshold: Floats, quota: Indices, single: bool = False
     ) -> Scan:
-        """See `Data.scan`."""
-        scan = type(self.data).scan if self.streams else Data.scan
-        return scan(self.data, weights, threshold, quota, single)
+        """At least what `Data.scan` lists. With groups, each feature's norm and no threshold."""
+        if not self.streams:
+            return self.data.whole_gradient(weights, single)
+        if self.penalty.grouped:
+            threshold = np.full(self.data.n_features, np.inf)
+        return self.data.scan(weights, threshold, quota, single)
 
     def columns(self, features: Indices, single: bool = False) -> Problem:
         return replace(
             self, data=self.data.columns(features, single), penalty=self.penalty.columns(features)
         )
+
+    def around(self, weights: Weights, single: bool = False) -> tuple[Problem, Weights]:
+        """The problem and the weights on the features in play alone. The values are shared."""
+        features, compact = weights.support.compact()
+        return self.columns(features, single), Weights(compact, weights.values)
 
     def null_weights(self) -> Weights:
         """All weights zero, with the intercepts that are best there if there are no offsets."""

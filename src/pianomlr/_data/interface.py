@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._kernels import native
 from .._types import Floats, Indices
-from .support import Support, Weights
+from .support import Weights
 
 
 class Summary(NamedTuple):
@@ -57,6 +58,18 @@ class Scan(NamedTuple):
     gradient: Weights
     largest: Floats | None = None  # no unlisted entry of a feature is larger
     norms: Floats | None = None  # of each feature's whole gradient, if no threshold is finite
+
+    def feature_norms(self) -> Floats:
+        if self.norms is not None:
+            return self.norms
+        listed = self.gradient.support
+        return np.sqrt(listed.per_feature(self.gradient.values[: listed.n_weights] ** 2))
+
+    def exceeding(self, threshold: Floats) -> tuple[Indices, Floats]:
+        """The keys and sizes of the listed entries that exceed their feature's `threshold`."""
+        listed, values = self.gradient.support, self.gradient.values
+        places = native.exceeding(listed.native, values, threshold)
+        return places if listed.is_full else listed.keys[places], np.abs(values[places])
 
 
 class Data(ABC):
@@ -105,10 +118,11 @@ class Data(ABC):
     def score_spread(self, weights: Weights) -> float:
         """The largest difference between two classes' scores in one row, offsets aside."""
 
+    @abstractmethod
+    def whole_gradient(self, weights: Weights, single: bool = False) -> Scan:
+        """The loss, and its gradient for every feature and score."""
+
+    @abstractmethod
     def scan(self, weights: Weights, threshold: Floats, quota: Indices, single: bool) -> Scan:
         """The gradient on the weights' support, and each class's `quota` entries that most exceed
-        their feature's `threshold`. This default lists everything."""
-        full = Support(self.n_features, self.n_scores)
-        gradient = np.empty(full.size)
-        loss = self.gradient(Weights(full, weights.on(full)), gradient, single)
-        return Scan(loss, Weights(full, gradient))
+        their feature's `threshold`, found without holding a large gradient whole."""

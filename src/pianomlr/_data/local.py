@@ -86,12 +86,21 @@ class LocalData(Data):
         loss: float = native.gradient(
             *self._arguments(weights.support, single),
             weights.values,
+            weights.support.native,
             out,
             single,
             self.workspace,
             normalisers,
         )
         return loss
+
+    def whole_gradient(self, weights: Weights, single: bool = False) -> Scan:
+        full = Support(self.n_features, self.n_scores)
+        gradient, arguments = np.empty(full.size), self._arguments(weights.support, single)
+        loss = native.gradient(
+            *arguments, weights.values, full.native, gradient, single, self.workspace
+        )
+        return Scan(loss, Weights(full, gradient))
 
     def curvature(self, weights: Weights, blocks: Blocks, single: bool = False) -> Moments:
         size, values = weights.support.size, native.block_values(blocks.start)

@@ -148,6 +148,12 @@ class ShardedData(Data):
         loss, out[:] = self._cluster.reduce(_add_each, answers)
         return float(loss)
 
+    def whole_gradient(self, weights: Weights, single: bool = False) -> Scan:
+        answers = self._ask_at(weights, partial(_whole_gradient, single=single))
+        loss, gradient = self._cluster.reduce(_add_each, answers)
+        full = Support(self.n_features, self.n_scores)
+        return Scan(float(loss), Weights(full, np.array(gradient)))
+
     def curvature(self, weights: Weights, blocks: Blocks, single: bool = False) -> Moments:
         whole = self.n_rows, self.class_totals
         answers = self._ask_at(weights, partial(_curvature, blocks=blocks, single=single, of=whole))
@@ -168,7 +174,7 @@ class ShardedData(Data):
         one block of classes in each round."""
         support, d, m = weights.support, self.n_features, self.n_scores
         if d * m <= _SCAN_VALUES:
-            return super().scan(weights, threshold, quota, single)
+            return self.whole_gradient(weights, single)
         in_play = np.empty(support.size)
         loss = self.gradient(weights, in_play)
         normalisers = self._cluster.keep(self._ask_at(weights, _normalisers))
@@ -247,6 +253,11 @@ def _with_one_score(data: LocalData) -> Shard:
 def _gradient(data: LocalData, weights: Weights, single: bool) -> tuple[float, Floats]:
     gradient = np.empty(weights.support.size)
     return data.gradient(weights, gradient, single), gradient
+
+
+def _whole_gradient(data: LocalData, weights: Weights, single: bool) -> tuple[float, Floats]:
+    scan = data.whole_gradient(weights, single)
+    return scan.loss, scan.gradient.values
 
 
 def _curvature(

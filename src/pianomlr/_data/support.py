@@ -62,11 +62,23 @@ class Support:
         start = np.concatenate([[0], self.counts.cumsum()])
         return native.support(start, self.score.astype(np.int32), self.n_features, self.n_scores)
 
+    def per_feature(self, values: Floats) -> Floats:
+        """Sums of one value per weight."""
+        if self.is_full:
+            return values.reshape(-1, self.n_scores) @ np.ones(self.n_scores)
+        return np.bincount(self.feature, values, self.n_features).astype(np.float64, copy=False)
+
     def holds(self, keys: Indices) -> bool:
         if self.is_full:
             return True
         position = self.keys.searchsorted(keys)
         return bool((position < self.n_weights).all() and (self.keys[position] == keys).all())
+
+    def places_in(self, keys: Indices) -> Indices:
+        """Where increasing `keys` hold one of this support's."""
+        own = self.keys[self.keys <= keys[-1]] if len(keys) else keys
+        places = keys.searchsorted(own)
+        return places[keys[places] == own]
 
     def compact(self) -> tuple[Indices, Support]:
         """The features in play, and the same support over those columns alone."""

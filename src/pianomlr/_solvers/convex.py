@@ -5,7 +5,7 @@ import numpy as np
 from .._data import Scan, Support, Weights
 from .._duality import duality_gap
 from .._kernels import native
-from .._memory import require_memory
+from .._memory import SPARSE_ADVICE, require_memory
 from .._problem import Problem
 from .._types import Indices
 from .monitor import Monitor, Solution
@@ -19,16 +19,11 @@ def solve_convex(problem: Problem, start: Weights, monitor: Monitor) -> Solution
     if start.values[: start.support.n_weights].any():
         start = _better_of_null_and(start, problem, monitor)
     moving = np.flatnonzero(problem.reach > 0)
-    d, m = problem.data.n_features, problem.data.n_scores
-    if 0 < len(moving) < d / 2:
+    if 0 < len(moving) < problem.data.n_features / 2:
         _check_memory(problem, len(moving))
         return _solve_on_columns(problem, moving, start, monitor)
-    _check_memory(problem, d)
-    if not problem.penalty.is_smooth and d * m > 500:
-        return solve_on_working_sets(problem, start, monitor)
-    if start.support.n_weights == 0 and row_space_pays(problem):
-        return solve_in_row_space(problem, start, monitor, _solve_everything)
-    return _solve_everything(problem, start, monitor)
+    _check_memory(problem, problem.data.n_features)
+    return _solve(problem, start, monitor)
 
 
 def solve_on_support(
@@ -38,9 +33,7 @@ def solve_on_support(
 
     From a start that is `near` them the curvature hardly changes, so its models last longer.
     """
-    features, compact = start.support.compact()
-    inner = problem.columns(features)
-    weights = Weights(compact, start.values.copy())
+    inner, weights = problem.around(Weights(start.support, start.values.copy()))
     inner.penalty.balance(weights)
     effort = Effort.for_problem(inner)
     effort.steps += 30 * near
@@ -48,6 +41,15 @@ def solve_on_support(
     with monitor.translating(lambda current: Weights(start.support, current.values)):
         status = search.finish()
     return Solution(Weights(start.support, search.weights.values), search.value, np.nan, status)
+
+
+def _solve(problem: Problem, start: Weights, monitor: Monitor) -> Solution:
+    d, m = problem.data.n_features, problem.data.n_scores
+    if not problem.penalty.is_smooth and d * m > 500:
+        return solve_on_working_sets(problem, start, monitor)
+    if start.support.n_weights == 0 and row_space_pays(problem):
+        return solve_in_row_space(problem, start, monitor, _solve_everything)
+    return _solve_everything(problem, start, monitor)
 
 
 def _solve_everything(problem: Problem, start: Weights, monitor: Monitor) -> Solution:
@@ -80,7 +82,7 @@ def _solve_on_columns(
     keys = features.searchsorted(start.support.feature) * m + start.support.score
     narrow = Weights(Support(len(features), m, keys), start.values)
     with monitor.translating(widen):
-        solution = solve_convex(problem.columns(features), narrow, monitor)
+        solution = _solve(problem.columns(features), narrow, monitor)
     return solution._replace(weights=widen(solution.weights))
 
 
@@ -108,9 +110,8 @@ def _better_of_null_and(start: Weights, problem: Problem, monitor: Monitor) -> W
         else np.full(len(totals), np.log(len(totals)))
     )
     at_most = totals @ logs + totals.sum() * problem.data.offset_spread
-    features, compact = start.support.compact()
-    inner = problem if start.support.is_full else problem.columns(features)
-    if monitor.max_iter == 0 or (value := inner.value(Weights(compact, start.values))) <= at_most:
+    inner, weights = (problem, start) if start.support.is_full else problem.around(start)
+    if monitor.max_iter == 0 or (value := inner.value(weights)) <= at_most:
         return start
     monitor.revise(value)
     monitor.record(at_most)  # the solver's first evaluation revises it
@@ -122,8 +123,5 @@ def _check_memory(problem: Problem, n_features: int) -> None:
     if not problem.penalty.is_smooth and problem.streams:
         return
     vectors = (16 if problem.penalty.is_smooth else 5) + threads
-    require_memory(
-        8.0 * vectors * n_features * m,
-        f"Fitting {n_features:,} x {m:,} dense weights",
-        "A sparse penalty (l1_ratio > 0) with sparse_coef=True holds only the nonzero ones.",
-    )
+    task = f"Fitting {n_features:,} x {m:,} dense weights"
+    require_memory(8.0 * vectors * n_features * m, task, SPARSE_ADVICE)

@@ -23,6 +23,7 @@ class Plan(NamedTuple):
     hessian: bool = False
     exact: bool = False  # a Hessian, or its equal: one score, all features and all rows
     cost: float = 0.0  # in passes
+    depth: float = 0.0  # rows sampled for each feature of a block, unless it is exact
 
 
 class Model(NamedTuple):
@@ -52,7 +53,7 @@ def plan(problem: Problem, support: Support, passes_spent: int) -> Plan:
     if data.n_scores > 1 and size <= 3000 and hessian <= 10 + earned + 10 * hardness(passes_spent):
         return Plan(size, True, True, hessian)
 
-    sizes = _class_sizes(support)
+    sizes, depth = _class_sizes(support), min(3 + passes_spent / 20, 8)
     density = min(2 * data.entries / max(n * data.n_features, 1), 1)  # chosen features are denser
 
     def cost(width: int, every_row: bool = False) -> float:
@@ -63,19 +64,19 @@ def plan(problem: Problem, support: Support, passes_spent: int) -> Plan:
         per_row = widths**2 / 2 + 40 * widths
         if data.is_sparse:
             per_row = np.minimum(per_row, 15 * (density * widths) ** 2) + 30 * data.entries / n
-        building = (n * per_row if every_row else _quota(data, widths) * per_row).sum()
+        building = (n * per_row if every_row else _quota(data, widths, depth) * per_row).sum()
         return float(building + 200 * values + smooth * widths @ widths**2 / 3) / unit
 
     width = int(sizes.max())
     if (whole := cost(width)) <= (8 if data.is_sparse and not smooth else 30) + earned:
         if data.n_scores == 1 and (exact := cost(width, every_row=True)) <= whole + 3 + earned:
             return Plan(width, False, True, exact)
-        return Plan(width, False, False, whole)
+        return Plan(width, False, False, whole, depth)
     # Partial blocks do much for a lasso, and for a ridge only if the diagonal proves slow.
     allowance = earned - 10 if smooth else earned + 4
     while allowance > 0 and (width := width * 2 // 3) >= 8:
         if (partial := cost(width)) <= allowance:
-            return Plan(width, False, False, partial)
+            return Plan(width, False, False, partial, depth)
     return Plan()
 
 
@@ -114,9 +115,9 @@ def build(
     return Model(kernel, chosen)
 
 
-def _quota(data: Data, widths: Floats | Indices) -> Indices:
+def _quota(data: Data, widths: Floats | Indices, depth: float) -> Indices:
     """Rows to sample for blocks this wide."""
-    rows = np.minimum(6 * widths + 200, data.n_rows)
+    rows = np.minimum(depth * widths + 200, data.n_rows)
     return (rows * (widths > 0)).astype(np.int64)
 
 
@@ -152,7 +153,7 @@ def _blocks(
             members, sizes = np.sort(members[rank < chosen.width]), np.minimum(sizes, chosen.width)
         members = members[support.score[members].argsort(kind="stable")]
         features = support.feature[members]
-    quota = np.full(len(sizes), n) if chosen.exact else _quota(problem.data, sizes)
+    quota = np.full(len(sizes), n) if chosen.exact else _quota(problem.data, sizes, chosen.depth)
     dtype = np.float32 if single and chosen.cost > 0.3 and not chosen.exact else np.float64
     start = np.concatenate([[0], sizes.cumsum()])
     phase = (seed % 2**31 * 0.7548776662466927) % 1  # an irrational turn per seed

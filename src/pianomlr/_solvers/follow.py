@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._data import Scan, Weights
+from .._data import Weights
 from .._duality import duality_gap
 from .._problem import Problem
 from .._result import Status
@@ -50,7 +50,4 @@ def _last_twice(iterates: Iterator[tuple[Weights, float]]) -> Iterator[tuple[Wei
 def _gap(problem: Problem, weights: Weights, value: float) -> float:
     if problem.free.any() or not problem.penalty.is_convex:
         return np.nan
-    everything = problem.everything
-    gradient = np.empty(everything.size)
-    loss = problem.data.gradient(Weights(everything, weights.on(everything)), gradient)
-    return duality_gap(problem, weights, Scan(loss, Weights(everything, gradient)), value)
+    return duality_gap(problem, weights, problem.data.whole_gradient(weights), value)

@@ -6,14 +6,13 @@ import numpy as np
 
 from .._data import Scan, Support, Weights
 from .._duality import duality_gap
-from .._penalty import per_feature
 from .._problem import Problem
 from .._result import Status
 from .._threads import one_blas_thread
 from .._types import Floats, Indices
 from .convex import solve_convex, solve_on_support
 from .monitor import Monitor, Solution
-from .working_set import feature_norms, widened
+from .working_set import widened
 
 _NEAR = 0.95  # of the lasso: a zero whose gradient is foreseen above this joins the working set
 _STRIDE = 0.6  # the least ratio of two alphas over which a forecast is worth anything
@@ -44,7 +43,7 @@ def null_station(problem: Problem, monitor: Monitor) -> Station:
             )
         scan = _scan(problem, weights, np.full(data.n_features, np.inf))
     if problem.penalty.grouped:
-        pull = feature_norms(scan)
+        pull = scan.feature_norms()
     else:
         pull = np.abs(scan.gradient.dense_coef()).max(0) if scan.largest is None else scan.largest
     alpha = float((pull / _hurdle(problem)).max())
@@ -103,7 +102,7 @@ def _extrapolated(problem: Problem, earlier: Weights, last: Weights, ahead: floa
     values = last.values + ahead * (last.values - earlier.on(support))
     agreement = values[:n] * last.values[:n]
     if problem.penalty.grouped:
-        agreement = per_feature(support, agreement)[support.feature]
+        agreement = support.per_feature(agreement)[support.feature]
     crossed = (agreement < 0) & (problem.penalty.l1[support.feature] > 0)
     lost = values[:n] * crossed * problem.centre[support.feature]
     values[n:] += np.bincount(support.score, lost, support.n_scores)
@@ -134,25 +133,19 @@ def _hurdle(problem: Problem) -> Floats:
 
 def _scan(problem: Problem, weights: Weights, threshold: Floats) -> Scan:
     data, support = problem.data, weights.support
-    if problem.penalty.grouped:
-        threshold = np.full(data.n_features, np.inf)
     quota = 2 * np.bincount(support.score, minlength=data.n_scores) + 16
     return problem.scan(weights, threshold, quota)
 
 
 def _above(problem: Problem, scan: Scan, threshold: Floats) -> Indices:
     """The listed keys whose gradient, or whose group's, exceeds their feature's threshold."""
-    listed = scan.gradient.support
-    d, m = listed.n_features, listed.n_scores
-    if problem.penalty.grouped:
-        return Support.of_features(d, m, np.flatnonzero(feature_norms(scan) > threshold)).keys
-    sizes = np.abs(scan.gradient.values[:-m])
-    if listed.is_full:
-        return np.flatnonzero(sizes.reshape(d, m) > threshold[:, None])
-    return listed.keys[sizes > threshold[listed.feature]]
+    if not problem.penalty.grouped:
+        return scan.exceeding(threshold)[0]
+    features = np.flatnonzero(scan.feature_norms() > threshold)
+    return Support.of_features(problem.data.n_features, problem.data.n_scores, features).keys
 
 
 def _sizes(problem: Problem, scan: Scan, support: Support) -> Floats:
     if problem.penalty.grouped:
-        return feature_norms(scan)[support.feature]
+        return scan.feature_norms()[support.feature]
     return np.abs(scan.gradient.on(support)[: support.n_weights])

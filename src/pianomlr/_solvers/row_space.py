@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from .._data import DenseData, LocalData, Scan, Weights
+from .._data import DenseData, LocalData, Weights
 from .._duality import duality_gap
 from .._penalty import Penalty
 from .._problem import Problem
@@ -67,8 +67,7 @@ def solve_in_row_space(
         found = solve(small, Weights.empty(len(zeros), start.intercepts), monitor)
 
     weights = widen(found.weights)
-    gradient = np.empty(weights.support.size)
-    scan = Scan(data.gradient(weights, gradient), Weights(weights.support, gradient))
+    scan = data.whole_gradient(weights)
     value = scan.loss + problem.penalty.value(weights)
     if abs(value - found.objective) > max(0.1 * monitor.tol, 1e-12) * value:
         return solve(problem, weights, monitor)  # the change of basis lost digits

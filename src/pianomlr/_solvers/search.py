@@ -45,7 +45,7 @@ class Effort:
         """Steps that a model should serve. Curvature changes fast, then settles."""
         if plan.exact:
             return 1 if plan.cost < 10 else min(max(2, plan.cost / 20), 10)
-        return max(2, 0.35 * self.steps, 0.2 * plan.cost)
+        return max(2, 0.35 * self.steps + 0.7 * plan.cost)
 
 
 def confirms(rough: float, precise: float, tol: float) -> bool:

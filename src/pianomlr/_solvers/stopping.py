@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data import Weights
-from .._penalty import per_feature
 from .._problem import Problem
 from .._result import Status
 from .._types import Floats
@@ -80,7 +79,7 @@ def _ridge_is_settled(problem: Problem, weights: Weights, gradient: Floats, gap:
     g = gradient[: support.n_weights]
     if not l2.any() or g @ g <= 2 * gap * l2.min():
         return True
-    return bool(per_feature(support, g * g) @ (1 / np.where(l2 > 0, l2, np.inf)) <= 2 * gap)
+    return bool(support.per_feature(g * g) @ (1 / np.where(l2 > 0, l2, np.inf)) <= 2 * gap)
 
 
 def _lasso_is_settled(problem: Problem, weights: Weights, gradient: Floats, tol: float) -> bool:
@@ -93,6 +92,6 @@ def _lasso_is_settled(problem: Problem, weights: Weights, gradient: Floats, tol:
     scale = l1 + penalty.l2[feature] * np.abs(weights.values[:n])
     slack = 15 * np.sqrt(tol)
     # Violations of one sign add up along a feature's common shift, which blocks think stiff.
-    drift = np.abs(per_feature(support, centred)) <= 2 * slack * penalty.l1
+    drift = np.abs(support.per_feature(centred)) <= 2 * slack * penalty.l1
     steady = drift | (penalty.l1 == 0) | (penalty.l2 > 0) | penalty.grouped
     return bool((np.abs(centred) <= slack * scale)[l1 > 0].all() and steady.all())

@@ -7,7 +7,6 @@ import numpy as np
 
 from .._data import Scan, Support, Weights
 from .._duality import duality_gap
-from .._penalty import per_feature
 from .._problem import Problem
 from .._result import Status
 from .._types import Floats, Indices
@@ -46,8 +45,9 @@ def solve_on_working_sets(problem: Problem, start: Weights, monitor: Monitor) ->
             return Solution(weights, value, duality_gap(problem, weights, scan, value), status)
 
         support = choice.support
-        inner, compact = _narrowed(problem, support, effort.single)
-        first, known = Weights(compact, weights.on(support)), None
+        inner, first, known = problem, Weights(support, weights.on(support)), None
+        if np.count_nonzero(support.counts) <= 0.7 * support.n_features:  # else no copy pays
+            inner, first = problem.around(first, effort.single)
         if scan.gradient.support.holds(support.keys):
             gradient = scan.gradient.on(support)
             known = inner.add_penalty(first, scan.loss, gradient), gradient
@@ -71,29 +71,14 @@ def widened(problem: Problem, support: Support, keys: Indices) -> Support:
     return Support(d, m, merged[np.diff(merged, prepend=-1) > 0])
 
 
-def feature_norms(scan: Scan) -> Floats:
-    if scan.norms is not None:
-        return scan.norms
-    listed = scan.gradient.support
-    return np.sqrt(per_feature(listed, scan.gradient.values[: listed.n_weights] ** 2))
-
-
 def _on(support: Support, weights: Weights) -> Weights:
     return Weights(support, weights.values)
-
-
-def _narrowed(problem: Problem, support: Support, single: bool) -> tuple[Problem, Support]:
-    """The problem on the support's columns, if a copy of those pays."""
-    features, compact = support.compact()
-    if len(features) > 0.7 * support.n_features:
-        return problem, support
-    return problem.columns(features, single), compact
 
 
 def _scan(problem: Problem, weights: Weights, single: bool) -> Scan:
     data, penalty, support = problem.data, problem.penalty, weights.support
     threshold = np.maximum(_NEAR * penalty.l1, 1e-300)
-    threshold[(problem.reach == 0) | penalty.grouped] = np.inf
+    threshold[problem.reach == 0] = np.inf
     used = support.score[weights.values[: support.n_weights] != 0]
     quota = 2 * np.bincount(used, minlength=data.n_scores) + 16 + int((penalty.l1 == 0).sum())
     return problem.scan(weights, threshold, quota, single)
@@ -106,9 +91,8 @@ def _choose(problem: Problem, weights: Weights, scan: Scan) -> Choice:
     moves = problem.reach > 0
     l1 = np.where(moves, penalty.l1, np.inf)
     nonzero = weights.nonzero().support
-    gradient = scan.gradient.values[: listed.n_weights]
     if penalty.grouped:
-        norms = feature_norms(scan)
+        norms = scan.feature_norms()
         whole = (moves & (penalty.l1 == 0)) | (nonzero.counts > 0)
         feature = np.flatnonzero((norms > _NEAR * l1) & ~whole)
         chosen, violating, complete = _best(problem, feature, norms[feature], int(whole.sum()) + 10)
@@ -117,17 +101,12 @@ def _choose(problem: Problem, weights: Weights, scan: Scan) -> Choice:
             Support.of_features(d, m, np.flatnonzero(whole)), feature[violating] * m, complete
         )
 
-    if listed.is_full:
-        near = (np.abs(gradient.reshape(d, m)) > _NEAR * l1[:, None]).ravel()
-        near[nonzero.keys] = False
-        keys = position = np.flatnonzero(near)
-    else:
-        near = np.abs(gradient) > _NEAR * l1[listed.feature]
-        near[listed.keys.searchsorted(nonzero.keys)] = False
-        position = np.flatnonzero(near)
-        keys = listed.keys[position]
+    keys, size = scan.exceeding(_NEAR * l1)
+    zero = np.ones(len(keys), bool)
+    zero[nonzero.places_in(keys)] = False
+    keys, size = keys[zero], size[zero]
     room = int(0.6 * nonzero.n_weights) + 10 * m + 50
-    chosen, violating, complete = _best(problem, keys // m, np.abs(gradient[position]), room)
+    chosen, violating, complete = _best(problem, keys // m, size, room)
     if scan.largest is not None:
         complete &= bool((scan.largest <= l1).all())
     return Choice(widened(problem, nonzero, keys[chosen]), keys[violating], complete)

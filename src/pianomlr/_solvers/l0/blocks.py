@@ -9,7 +9,6 @@ import numpy as np
 
 from ..._data import Blocks, Weights
 from ..._kernels import native
-from ..._penalty import per_feature
 from ..._problem import Problem
 from ..._types import Floats, Indices, Mask
 
@@ -80,7 +79,7 @@ def _members(problem: Problem, weights: Weights, inside: Mask) -> Indices:
         return np.arange(n)
     strength = (weights.values[:n] * problem.scale[support.feature]) ** 2
     if problem.penalty.grouped:
-        strength = per_feature(support, strength)[support.feature]
+        strength = support.per_feature(strength)[support.feature]
     strength[~problem.penalty.counted[support.feature]] = np.inf
     held = held[np.lexsort((strength[held], support.score[held]))]
     score = support.score[held]

@@ -3,7 +3,6 @@
 import numpy as np
 
 from ..._data import Support, Weights
-from ..._penalty import per_feature
 from ..._problem import Problem
 from ..._types import Indices
 from ..search import Effort
@@ -29,14 +28,13 @@ def candidates(problem: Problem, weights: Weights, loss: float, entries: int) ->
     curvature = min(loss, data.class_totals.sum()) / m * problem.scale**2 + penalty.l2 + 1e-150
     curvature[~penalty.counted | (problem.reach == 0)] = np.inf
     negligible = 1e-9 * loss + 1e-100
-    threshold = np.sqrt(2 * curvature * (np.inf if penalty.grouped else negligible))
+    threshold = np.sqrt(2 * curvature * negligible)
     scan = problem.scan(weights, threshold, np.full(m, quota), Effort.for_problem(problem).single)
     listed, gradient = scan.gradient.support, scan.gradient.values[:-m]
     hurdle = curvature * (penalty.l0 + negligible)
 
     if penalty.grouped:
-        squares = per_feature(listed, gradient**2) if scan.norms is None else scan.norms**2
-        promise = (squares + 1e-100) / hurdle
+        promise = (scan.feature_norms() ** 2 + 1e-100) / hurdle
         promise[support.feature] = 0
         best = np.sort(np.argpartition(-promise, quota - 1)[:quota])
         return Support.of_features(d, m, best[promise[best] > 0]).keys

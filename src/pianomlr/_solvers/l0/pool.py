@@ -21,7 +21,7 @@ class Pool:
         self._support = Support(d, m, np.sort(np.concatenate([weights.support.keys, outside])))
         self._inside = np.ones(self._support.size, bool)
         self._inside[self._support.keys.searchsorted(outside)] = False
-        problem, weights = narrowed(problem, Weights(self._support, weights.on(self._support)))
+        problem, weights = problem.around(Weights(self._support, weights.on(self._support)))
         self._problem, self._weights = problem, weights
         support, penalty = weights.support, problem.penalty
 
@@ -55,7 +55,7 @@ class Pool:
         """On that support, under the convex part of the penalty. It is cut short if it cannot get
         below `target`, so its status says nothing but whether time ran out."""
         kept, m = self._kept(move), self._support.n_scores
-        problem, old = narrowed(self._problem, self._weights.keep(kept[:-m]))
+        problem, old = self._problem.around(self._weights.keep(kept[:-m]))
         trial = Trial(problem, old.support, self._centre[self._weights.support.feature[kept[:-m]]])
         model = self.tableau.restricted(self.tableau.after(move))
         position = np.take_along_axis(self._position, model.order[:, None], axis=2)
@@ -87,9 +87,3 @@ class Pool:
         kept = self._inside.copy()
         kept[self._position[blocks, :, slots]] ^= True
         return kept
-
-
-def narrowed(problem: Problem, weights: Weights) -> tuple[Problem, Weights]:
-    """The same over only the columns in the weights' support."""
-    features, compact = weights.support.compact()
-    return problem.columns(features), Weights(compact, weights.values)

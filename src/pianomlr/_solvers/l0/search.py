@@ -15,7 +15,7 @@ from ..convex import solve_convex, solve_on_support
 from ..monitor import Monitor, Solution
 from . import units
 from .candidates import all_are_candidates, candidates
-from .pool import Pool, narrowed
+from .pool import Pool
 
 _ROUGH = 1e-3  # the tolerance of a fit that is only a stepping stone
 _FINE = 1e-5  # and of one that is compared with its neighbours
@@ -150,7 +150,7 @@ class _SupportSearch:
         return fit._replace(weights=weights, objective=fit.objective + price)
 
     def _judged(self, weights: Weights, status: Status = Status.CONVERGED) -> Solution:
-        problem, compact = narrowed(self.problem, weights)
+        problem, compact = self.problem.around(weights)
         return Solution(weights, problem.value(compact), np.nan, status)
 
     def _adopt(self, fit: Solution) -> bool:
