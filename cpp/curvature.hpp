@@ -120,13 +120,15 @@ struct Curvature {
         shift_intercepts(v.data(), 1);
         for (Index e = 0; e < size(); ++e)
             out[e] = std::isinf(diagonal[e]) ? 0 : diagonal[e] * v[e];
-        parallel_tasks(threads_for(2.0 * double(blocks.values()), threads), blocks.count(), [&](Index b, int) {
-            std::vector<double> local(blocks.stride(b));
-            for_members(b, [&](Index i, Index e) {
-                if (v[e] != 0) axpy(local.data(), v[e], &gram(b)(i, 0), blocks.stride(b));
-            });
-            for_members(b, [&](Index i, Index e) { out[e] += local[i]; });
-        });
+        parallel_tasks(threads_for(2.0 * double(blocks.values()), threads), blocks.count(),
+                       [&](Index b, int) {
+                           std::vector<double> local(blocks.stride(b));
+                           for_members(b, [&](Index i, Index e) {
+                               if (v[e] != 0)
+                                   axpy(local.data(), v[e], &gram(b)(i, 0), blocks.stride(b));
+                           });
+                           for_members(b, [&](Index i, Index e) { out[e] += local[i]; });
+                       });
         const double* last = out + support.weights();
         for (Index l = 0; l < support.features; ++l)
             support.for_feature(l, [&](Index e, Index k) { out[e] += mean[e] * last[k]; });

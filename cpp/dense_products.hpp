@@ -13,10 +13,11 @@ NEVER_INLINE void transpose_block(Strided<const T> block, Index rows, Index colu
     for (Index j = 0; j < rows; j += L)
         for (Index l = 0; l < columns; l += L) {
             Vec<T> square[L];
-    UNROLL for (int i = 0; i < L; ++i)
+            UNROLLED_FOR (int i = 0; i < L; ++i)
                 square[i] = load(block.values + std::min(j + i, rows - 1) * block.row_stride + l);
             transpose<T>(square);
-            UNROLL for (int i = 0; i < L; ++i) store(out.values + (l + i) * out.row_stride + j, square[i]);
+            UNROLLED_FOR (int i = 0; i < L; ++i)
+                store(out.values + (l + i) * out.row_stride + j, square[i]);
         }
 }
 
@@ -25,7 +26,8 @@ class DenseProducts {
   public:
     using Real = T;
 
-    DenseProducts(const Dense<X>& x, const Support& in_play, const Support& summed, Scratch& scratch)
+    DenseProducts(const Dense<X>& x, const Support& in_play, const Support& summed,
+                  Scratch& scratch)
         : x_(x),
           scores_(in_play.scores),
           padded_(round_up(x.features, L)),
@@ -36,9 +38,11 @@ class DenseProducts {
           scratch_(scratch) {
         const Index fitting = (160 << 10) / ((padded_ + scores_) * Index(sizeof(T)));
         // Many classes make W the larger matrix, and each sweep over it must serve more rows.
-        height_ = std::clamp(fitting / 32 * 32, Index(scores_ > kManyScores ? 64 : 32), kMostTileRows);
+        height_ =
+            std::clamp(fitting / 32 * 32, Index(scores_ > kManyScores ? 64 : 32), kMostTileRows);
         // Vectors run past the end of a row into the next, so the last rows need a careful copy.
-        const bool contiguous = x.column_stride == 1 && x.row_stride == x.features && x.features > 0;
+        const bool contiguous =
+            x.column_stride == 1 && x.row_stride == x.features && x.features > 0;
         in_place_end_ = contiguous ? x.rows - ceil_div(padded_ - x.features, x.features) : 0;
     }
 
@@ -48,12 +52,15 @@ class DenseProducts {
 
     Tile<T> open(Index first, Index end) {
         const bool in_place = first < in_place_end_;
-        const Index rows = std::min(height_, (in_place ? std::min(end, in_place_end_) : end) - first);
+        const Index rows =
+            std::min(height_, (in_place ? std::min(end, in_place_end_) : end) - first);
         block_ = in_place ? read_rows(first, rows) : copy_rows(first, rows);
-        const Index steps = (weights_.listed ? 1 : 2) * ceil_div(scores_, kDotRows) * ceil_div(rows * padded_, kDotColumns * L);
+        const Index steps = (weights_.listed ? 1 : 2) * ceil_div(scores_, kDotRows) *
+                            ceil_div(rows * padded_, kDotColumns * L);
         const Index bytes = x_.column_stride == 1 ? rows * x_.features * Index(sizeof(X)) : 0;
-        ahead_ = {std::uintptr_t(x_.values) + std::uintptr_t((first + rows) * x_.row_stride) * sizeof(X),
-                  std::uintptr_t(std::min<Index>(64, bytes / (2 * steps + 1)))};
+        ahead_ = {
+            std::uintptr_t(x_.values) + std::uintptr_t((first + rows) * x_.row_stride) * sizeof(X),
+            std::uintptr_t(std::min<Index>(64, bytes / (2 * steps + 1)))};
         // The odd stride keeps the scores of a row out of each other's cache sets.
         const Index stride = height_ + L;
         return {{scratch_.scores.reserve<T>(scores_ * stride), 1, stride}, first, rows, scores_};
@@ -70,8 +77,9 @@ class DenseProducts {
     // sums += X' z, and squares += (X * X)' z if asked for.
     void backward(const Tile<T>& tile, T* sums, T* squares) {
         if (scores_ > kManyScores) add_by_panels(tile, sums);
-        else add_product<T>({sums, padded_}, tile.z.transposed(), block_, scores_, x_.features, tile.rows,
-                       false, ahead_);
+        else
+            add_product<T>({sums, padded_}, tile.z.transposed(), block_, scores_, x_.features,
+                           tile.rows, false, ahead_);
         if (!squares) return;
         T* squared = scratch_.spare.reserve<T>(tile.rows * padded_);
         for (Index j = 0; j < tile.rows; ++j)
@@ -97,7 +105,8 @@ class DenseProducts {
         for (Index l = 0; l < x_.features; l += kSlab) {
             const Index width = std::min(kSlab, x_.features - l);
             transpose_block(block_.from(0, l), rows, width, columns);
-            add_product<T>(z, {weights + l, padded_}, columns.read(), scores_, rows, width, false, ahead_);
+            add_product<T>(z, {weights + l, padded_}, columns.read(), scores_, rows, width, false,
+                           ahead_);
         }
     }
 
@@ -107,7 +116,8 @@ class DenseProducts {
         for (Index l = 0; l < x_.features; ++l) {
             if (support.begin(l) == support.begin(l + 1)) continue;
             for (Index j = 0; j < rows; ++j) column[j] = block_(j, l);
-            support.for_feature(l, [&](Index e, Index k) { axpy(&z(k, 0), weights[e], column, rows); });
+            support.for_feature(
+                l, [&](Index e, Index k) { axpy(&z(k, 0), weights[e], column, rows); });
         }
     }
 

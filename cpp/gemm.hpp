@@ -37,21 +37,21 @@ void add_product_tile(Strided<T> c, Strided<const T> a, Strided<const T> b, Inde
                       Ahead& prefetch) {
     Ahead ahead = prefetch;
     Vec<T> sum[Rows][Vectors];
-    UNROLL for (int i = 0; i < Rows; ++i)
-        UNROLL for (int v = 0; v < Vectors; ++v) {
+    UNROLLED_FOR (int i = 0; i < Rows; ++i)
+        UNROLLED_FOR (int v = 0; v < Vectors; ++v) {
             sum[i][v] = Vec<T>{};
             __builtin_prefetch(c.values + i * c.row_stride + v * kLanes<T>, 0, 2);
         }
     for (Index p = 0; p < depth; ++p) {
         ahead.advance();
         Vec<T> right[Vectors];
-        UNROLL for (int v = 0; v < Vectors; ++v)
+        UNROLLED_FOR (int v = 0; v < Vectors; ++v)
             right[v] = load(b.values + p * b.row_stride + v * kLanes<T>);
-        UNROLL for (int i = 0; i < Rows; ++i)
-            UNROLL for (int v = 0; v < Vectors; ++v) sum[i][v] += a(i, p) * right[v];
+        UNROLLED_FOR (int i = 0; i < Rows; ++i)
+            UNROLLED_FOR (int v = 0; v < Vectors; ++v) sum[i][v] += a(i, p) * right[v];
     }
-    UNROLL for (int i = 0; i < Rows; ++i)
-        UNROLL for (int v = 0; v < Vectors; ++v) {
+    UNROLLED_FOR (int i = 0; i < Rows; ++i)
+        UNROLLED_FOR (int v = 0; v < Vectors; ++v) {
             T* target = c.values + i * c.row_stride + v * kLanes<T>;
             store(target, load(target) + sum[i][v]);
         }
@@ -71,8 +71,8 @@ ALWAYS_INLINE void in_even_pieces(Index total, Index most, Body body) {
 // C += A B. Rows of B and C are contiguous, and are read and written in whole vectors.
 // With `upper`, tiles wholly below the diagonal are skipped.
 template <class T, class Ahead = NoPrefetch>
-NEVER_INLINE void add_product(Strided<T> c, Strided<const T> a, Strided<const T> b, Index rows, Index columns,
-                 Index depth, bool upper = false, Ahead&& ahead = {}) {
+NEVER_INLINE void add_product(Strided<T> c, Strided<const T> a, Strided<const T> b, Index rows,
+                              Index columns, Index depth, bool upper = false, Ahead&& ahead = {}) {
     in_even_pieces(ceil_div(columns, kLanes<T>), kTileVectors, [&](Index vector, Index vectors) {
         const Index j = vector * kLanes<T>;
         const Index needed = upper ? std::min(rows, j + vectors * kLanes<T>) : rows;
@@ -92,27 +92,28 @@ void add_dots_tile(Strided<T> c, Strided<const T> a, Strided<const T> b, Index d
                    Prefetch& prefetch) {
     Prefetch ahead = prefetch;
     Vec<T> sum[Rows][Columns];
-    UNROLL for (int i = 0; i < Rows; ++i)
-        UNROLL for (int j = 0; j < Columns; ++j) sum[i][j] = Vec<T>{};
+    UNROLLED_FOR (int i = 0; i < Rows; ++i)
+        UNROLLED_FOR (int j = 0; j < Columns; ++j) sum[i][j] = Vec<T>{};
     for (Index p = 0; p < depth; p += kLanes<T>) {
         ahead.advance();
         Vec<T> right[Columns];
-        UNROLL for (int j = 0; j < Columns; ++j) right[j] = load(b.values + j * b.row_stride + p);
-        UNROLL for (int i = 0; i < Rows; ++i) {
+        UNROLLED_FOR (int j = 0; j < Columns; ++j) right[j] = load(b.values + j * b.row_stride + p);
+        UNROLLED_FOR (int i = 0; i < Rows; ++i) {
             const Vec<T> left = load(a.values + i * a.row_stride + p);
-            UNROLL for (int j = 0; j < Columns; ++j) sum[i][j] += left * right[j];
+            UNROLLED_FOR (int j = 0; j < Columns; ++j) sum[i][j] += left * right[j];
         }
     }
-    UNROLL for (int i = 0; i < Rows; ++i)
-        UNROLL for (int j = 0; j < Columns; ++j)
+    UNROLLED_FOR (int i = 0; i < Rows; ++i)
+        UNROLLED_FOR (int j = 0; j < Columns; ++j)
             c.values[i * c.row_stride + j] += sum_lanes<T>(sum[i][j]);
     prefetch = ahead;
 }
 
-// C += A B'. Rows of A and B are read in whole vectors: A is padded with zeros, B with finite values.
+// C += A B'. Rows of A and B are read in whole vectors: A is padded with zeros, B with finite
+// values.
 template <class T>
-NEVER_INLINE void add_dots(Strided<T> c, Strided<const T> a, Strided<const T> b, Index rows, Index columns,
-              Index depth, Prefetch& ahead) {
+NEVER_INLINE void add_dots(Strided<T> c, Strided<const T> a, Strided<const T> b, Index rows,
+                           Index columns, Index depth, Prefetch& ahead) {
     constexpr Index slab = 8192 / sizeof(T);  // of the depth, so that A's part stays in cache
     for (Index p = 0; p < depth; p += slab)
         in_even_pieces(columns, kDotColumns, [&](Index j, Index width) {
@@ -120,7 +121,8 @@ NEVER_INLINE void add_dots(Strided<T> c, Strided<const T> a, Strided<const T> b,
                 with_constant<kDotRows>(height, [&](auto Rows) {
                     with_constant<kDotColumns>(width, [&](auto Columns) {
                         add_dots_tile<decltype(Rows)::value, decltype(Columns)::value>(
-                            c.from(i, j), a.from(i, p), b.from(j, p), std::min(slab, depth - p), ahead);
+                            c.from(i, j), a.from(i, p), b.from(j, p), std::min(slab, depth - p),
+                            ahead);
                     });
                 });
             });

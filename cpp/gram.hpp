@@ -52,10 +52,12 @@ void add_gram(const Dense<X>& x, const GramTask& task, Strided<T> gram, Scratch&
 
 // Sampled rows lie anywhere, so ask for the head of the next one, and for the place of a later one.
 template <class X>
-ALWAYS_INLINE void prefetch_rows(const Sparse<X>& x, const std::vector<SampledRow>& rows, std::size_t p) {
+ALWAYS_INLINE void prefetch_rows(const Sparse<X>& x, const std::vector<SampledRow>& rows,
+                                 std::size_t p) {
     if (p + 4 >= rows.size()) return;
     __builtin_prefetch(x.start + rows[p + 4].row);
-    const Index first = x.start[rows[p + 2].row], end = std::min(x.start[rows[p + 2].row + 1], first + 160);
+    const Index first = x.start[rows[p + 2].row],
+                end = std::min(x.start[rows[p + 2].row + 1], first + 160);
     for (Index i = first; i < end; i += 16) __builtin_prefetch(x.feature + i);
     for (Index i = first; i < end; i += 64 / sizeof(X)) __builtin_prefetch(x.values + i, 0, 2);
 }

@@ -61,7 +61,8 @@ class Model {
     }
 
     void multiply(In<double> vector, Out<double> out) {
-        require(length(vector) == size_ && length(out) == size_, "the vectors do not match the model");
+        require(length(vector) == size_ && length(out) == size_,
+                "the vectors do not match the model");
         compute([&](auto& c) { c.multiply(vector.data(), out.data(), workspace_.threads); });
     }
 

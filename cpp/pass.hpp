@@ -48,7 +48,8 @@ template <class T>
 void lay_out(const Layout& layout, const double* weights, T* out, int threads) {
     const Support& support = layout.support;
     const int parts = threads_for(4.0 * double(layout.size), threads);
-    parallel_ranges(parts, layout.size, [&](Index begin, Index end, int) { std::fill(out + begin, out + end, T(0)); });
+    parallel_ranges(parts, layout.size,
+                    [&](Index begin, Index end, int) { std::fill(out + begin, out + end, T(0)); });
     parallel_ranges(parts, support.features, [=](Index begin, Index end, int) {
         for (Index l = begin; l < end; ++l)
             layout.for_feature(l, [&](Index e, Index at) { out[at] = T(weights[e]); });
@@ -59,18 +60,21 @@ void lay_out(const Layout& layout, const double* weights, T* out, int threads) {
 
 // Adds up the parts' sums, which begin at `shift`, as a vector over the layout's support.
 template <class T>
-void collect(const Layout& layout, const std::vector<T*>& sums, Index shift, double* out, int threads) {
+void collect(const Layout& layout, const std::vector<T*>& sums, Index shift, double* out,
+             int threads) {
     const Support& support = layout.support;
-    parallel_ranges(threads_for(4.0 * double(layout.size), threads), support.features, [&](Index begin, Index end, int) {
-        for (Index l = begin; l < end; ++l) {
-            const T* own = sums[0] + shift;
-            layout.for_feature(l, [&](Index e, Index at) { out[e] = own[at]; });
-            for (std::size_t part = 1; part < sums.size(); ++part) {
-                own = sums[part] + shift;
-                layout.for_feature(l, [&](Index e, Index at) { out[e] += own[at]; });
-            }
-        }
-    });
+    parallel_ranges(threads_for(4.0 * double(layout.size), threads), support.features,
+                    [&](Index begin, Index end, int) {
+                        for (Index l = begin; l < end; ++l) {
+                            const T* own = sums[0] + shift;
+                            layout.for_feature(l, [&](Index e, Index at) { out[e] = own[at]; });
+                            for (std::size_t part = 1; part < sums.size(); ++part) {
+                                own = sums[part] + shift;
+                                layout.for_feature(l,
+                                                   [&](Index e, Index at) { out[e] += own[at]; });
+                            }
+                        }
+                    });
     double* last = out + support.weights();
     std::fill_n(last, support.scores, 0.0);
     for (const T* own : sums) axpy(last, 1.0, own + shift + layout.size, support.scores);

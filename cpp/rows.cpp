@@ -9,7 +9,7 @@ double run(const Matrix& matrix, const Targets& targets, const Pass& pass, bool 
            Workspace& workspace) {
     for (const Support& support : {pass.in_play, pass.summed})
         require(support.features == matrix.features() && support.scores == targets.scores,
-            "the support does not match the data");
+                "the support does not match the data");
     return std::visit(
         [&](const auto& x) {
             return single ? run_pass_in<float>(x, targets, pass, workspace)
@@ -25,11 +25,12 @@ auto over(const Owned<Support>& support, const Array& vector) {
 }
 
 double gradient(const Matrix& x, const Owned<Targets>& y, const Owned<Support>& support,
-                In<double> weights, const Owned<Support>& summed, Out<double> out, bool single, Workspace& workspace,
-                std::optional<Out<double>> log_normalisers) {
+                In<double> weights, const Owned<Support>& summed, Out<double> out, bool single,
+                Workspace& workspace, std::optional<Out<double>> log_normalisers) {
     require(!log_normalisers || length(*log_normalisers) == x.rows(),
             "expected one normaliser per row");
-    Pass pass{Quantity::residual, support.view, over(support, weights), summed.view, over(summed, out)};
+    Pass pass{Quantity::residual, support.view, over(support, weights), summed.view,
+              over(summed, out)};
     pass.log_normalisers = data_or_null(log_normalisers);
     Computing computing(workspace);
     return run(x, y.view, pass, single, workspace);
@@ -53,8 +54,8 @@ void curvature(const Matrix& x, const Owned<Targets>& y, const Owned<Support>& s
                 length(centre) == x.features(),
             "the blocks do not match their arrays");
     require(blocks.count() == 0 || blocks.count() == y.view.scores, "expected one block per score");
-    Pass pass{Quantity::curvature, support.view, over(support, weights), support.view, over(support, sums),
-              over(support, squares)};
+    Pass pass{Quantity::curvature, support.view,        over(support, weights),
+              support.view,        over(support, sums), over(support, squares)};
     Computing computing(workspace);
     std::vector<Sample> samples(workspace.threads, Sample(quota.data(), blocks.count(), phase));
     if (blocks.count()) pass.samples = &samples;
@@ -78,8 +79,9 @@ void curvature(const Matrix& x, const Owned<Targets>& y, const Owned<Support>& s
 
 void bind_rows(nb::module_& module) {
     using namespace nb::literals;
-    module.def("gradient", gradient, "x"_a, "y"_a, "support"_a, "weights"_a, "summed"_a, "out"_a.noconvert(),
-               "single"_a, "workspace"_a, "log_normalisers"_a.noconvert() = nb::none());
+    module.def("gradient", gradient, "x"_a, "y"_a, "support"_a, "weights"_a, "summed"_a,
+               "out"_a.noconvert(), "single"_a, "workspace"_a,
+               "log_normalisers"_a.noconvert() = nb::none());
     module.def("class_sums", class_sums);
     module.def("curvature", curvature);
     module.def("block_values", [](In<Index> start) {

@@ -80,15 +80,16 @@ class Scanner {
             if (l % 4096 == 0 && Pool::cancelled()) return;
             const T rest = T(cut * extents_[l].sum), largest = T(extents_[l].largest);
             Line bound;
-        UNROLL for (int v = 0; v < kVectors; ++v) {
+            UNROLLED_FOR (int v = 0; v < kVectors; ++v) {
                 const Vec<T> by_mass = largest * mass.part[v];
-                bound.part[v] = absolute(partial_[l].part[v]) + (by_mass < rest ? by_mass : splat(rest));
+                bound.part[v] =
+                    absolute(partial_[l].part[v]) + (by_mass < rest ? by_mass : splat(rest));
             }
             partial_[l] = {};
-            if (const double most = bound.largest(); most <= scan_.threshold[l] && std::isfinite(scan_.threshold[l]))
+            if (const double most = bound.largest();
+                most <= scan_.threshold[l] && std::isfinite(scan_.threshold[l]))
                 note(l, most);
-            else
-                examine(l);
+            else examine(l);
         }
         for (Index k = 0; k < count_; ++k) {
             prune(k);
@@ -107,11 +108,11 @@ class Scanner {
 
         T& operator[](Index k) { return reinterpret_cast<T*>(part)[k]; }
         void add(T factor, const Line& other) {
-            UNROLL for (int v = 0; v < kVectors; ++v) part[v] += factor * other.part[v];
+            UNROLLED_FOR (int v = 0; v < kVectors; ++v) part[v] += factor * other.part[v];
         }
         T largest() const {
             Vec<T> top{};
-            UNROLL for (int v = 0; v < kVectors; ++v) top = larger(top, absolute(part[v]));
+            UNROLLED_FOR (int v = 0; v < kVectors; ++v) top = larger(top, absolute(part[v]));
             return max_lanes<T>(top);
         }
     };
@@ -119,22 +120,28 @@ class Scanner {
     void find_residuals() {
         const Targets y = scan_.y;
         Line intercepts;
-        for (Index k = 0; k < kWidth; ++k) intercepts[k] = k < count_ ? T(scan_.intercepts[first_ + k]) : -kInfinity<T>;
+        for (Index k = 0; k < kWidth; ++k)
+            intercepts[k] = k < count_ ? T(scan_.intercepts[first_ + k]) : -kInfinity<T>;
         std::fill_n(residuals_, rows_.rows, intercepts);
         for (Index k = 0; k < count_; ++k) {
-            for (Index e = scan_.weights.start[first_ + k]; e < scan_.weights.start[first_ + k + 1]; ++e) {
+            for (Index e = scan_.weights.start[first_ + k]; e < scan_.weights.start[first_ + k + 1];
+                 ++e) {
                 const Index l = scan_.weights.feature[e];
                 const T w = T(scan_.weights.value[e]);
-                for (Index i = columns_.start[l], end = w != 0 ? columns_.start[l + 1] : 0; i < end; ++i)
+                for (Index i = columns_.start[l], end = w != 0 ? columns_.start[l + 1] : 0; i < end;
+                     ++i)
                     residuals_[columns_.feature[i]][k] += w * T(columns_.values[i]);
             }
-            for (Index j = 0; y.offset && j < rows_.rows; ++j) residuals_[j][k] += T(y.offset[j * y.scores + first_ + k]);
+            for (Index j = 0; y.offset && j < rows_.rows; ++j)
+                residuals_[j][k] += T(y.offset[j * y.scores + first_ + k]);
         }
         for (Index j = 0; j < rows_.rows; ++j) {
             Line& r = residuals_[j];
-            for (Vec<T>& v : r.part) v = T(y.mass[j]) * vector_exp<T>(v - T(scan_.log_normalisers[j]));
+            for (Vec<T>& v : r.part)
+                v = T(y.mass[j]) * vector_exp<T>(v - T(scan_.log_normalisers[j]));
             for (Index e = y.start[j]; e < y.start[j + 1]; ++e)
-                if (const Index k = y.score_of(e) - first_; k >= 0 && k < count_) r[k] -= T(y.count[e]);
+                if (const Index k = y.score_of(e) - first_; k >= 0 && k < count_)
+                    r[k] -= T(y.count[e]);
             sizes_[j] = r.largest();
         }
     }
@@ -142,14 +149,15 @@ class Scanner {
     // X'R over the rows with the largest residuals. Of the rest: their greatest, and their sums.
     std::pair<T, Line> sum_large_rows() {
         std::vector<T> sample;
-        for (Index j = 0; j < rows_.rows; j += 1 + rows_.rows / 2000) sample.push_back(sizes_[j] < kInfinity<T> ? sizes_[j] : 0);
+        for (Index j = 0; j < rows_.rows; j += 1 + rows_.rows / 2000)
+            sample.push_back(sizes_[j] < kInfinity<T> ? sizes_[j] : 0);
         const auto cut = sample.end() - 1 - Index(sample.size()) / 50;
         std::nth_element(sample.begin(), cut, sample.end());
         Line mass;
         for (Index j = 0; j < rows_.rows; ++j) {
             const Line r = residuals_[j];
             if (sizes_[j] <= *cut) {
-                UNROLL for (int v = 0; v < kVectors; ++v) mass.part[v] += absolute(r.part[v]);
+                UNROLLED_FOR (int v = 0; v < kVectors; ++v) mass.part[v] += absolute(r.part[v]);
                 continue;
             }
             for (Index i = rows_.start[j], end = rows_.start[j + 1]; i < end; ++i)
@@ -160,7 +168,9 @@ class Scanner {
 
     void examine(Index l) {
         Line gradient;
-        for (Index i = columns_.start[l], end = columns_.start[l + 1], last = columns_.entries() - 1; i < end; ++i) {
+        for (Index i = columns_.start[l], end = columns_.start[l + 1],
+                   last = columns_.entries() - 1;
+             i < end; ++i) {
             __builtin_prefetch(residuals_ + columns_.feature[std::min(i + 16, last)]);
             gradient.add(T(columns_.values[i]), residuals_[columns_.feature[i]]);
         }
@@ -174,7 +184,8 @@ class Scanner {
             if (!(size > threshold)) {
                 note(l, size);
             } else if (!in_play(k, l)) {
-                kept_[k].push_back({std::int32_t(l), std::int32_t(first_ + k), gradient[k], size / threshold});
+                kept_[k].push_back(
+                    {std::int32_t(l), std::int32_t(first_ + k), gradient[k], size / threshold});
                 if (Index(kept_[k].size()) > 2 * scan_.quota[first_ + k]) prune(k);
             }
         }
@@ -193,7 +204,8 @@ class Scanner {
     void prune(Index k) {
         std::vector<Candidate>& kept = kept_[k];
         const auto cut = kept.begin() + std::min<Index>(scan_.quota[first_ + k], kept.size());
-        std::nth_element(kept.begin(), cut, kept.end(), [](auto& a, auto& b) { return a.excess > b.excess; });
+        std::nth_element(kept.begin(), cut, kept.end(),
+                         [](auto& a, auto& b) { return a.excess > b.excess; });
         for (auto c = cut; c != kept.end(); ++c) note(c->feature, std::abs(c->gradient));
         kept.erase(cut, kept.end());
     }
@@ -213,6 +225,7 @@ template <class T, class X>
 void scan_part(const Sparse<X>& rows, const Sparse<X>& columns, const std::vector<Extent>& extents,
                const Scan& scan, Index part, Index parts, Scratch& scratch, Findings& found) {
     Scanner<T, X> scanner(rows, columns, extents, scan, scratch, found);
-    for (Index first = part * scanner.kWidth; first < scan.y.scores && !Pool::cancelled(); first += parts * scanner.kWidth)
+    for (Index first = part * scanner.kWidth; first < scan.y.scores && !Pool::cancelled();
+         first += parts * scanner.kWidth)
         scanner.scan_classes(first);
 }

@@ -14,7 +14,7 @@
 
 #define ALWAYS_INLINE inline __attribute__((always_inline))
 #define NEVER_INLINE __attribute__((noinline))
-#define UNROLL _Pragma("GCC unroll 16")
+#define UNROLLED_FOR(...) _Pragma("GCC unroll 16") for (__VA_ARGS__)
 
 using Index = std::int64_t;
 
@@ -85,13 +85,13 @@ template <class T>
 ALWAYS_INLINE void transpose(Vec<T> (&rows)[kLanes<T>]) {
     constexpr int half = kLanes<T> / 2;
     constexpr auto lanes = std::make_integer_sequence<int, kLanes<T>>{};
-    UNROLL for (int round = 1; round < kLanes<T>; round *= 2) {
+    UNROLLED_FOR (int round = 1; round < kLanes<T>; round *= 2) {
         Vec<T> mixed[kLanes<T>];
-        UNROLL for (int i = 0; i < half; ++i) {
+        UNROLLED_FOR (int i = 0; i < half; ++i) {
             mixed[2 * i] = interleave<T, 0>(rows[i], rows[i + half], lanes);
             mixed[2 * i + 1] = interleave<T, half>(rows[i], rows[i + half], lanes);
         }
-        UNROLL for (int i = 0; i < kLanes<T>; ++i) rows[i] = mixed[i];
+        UNROLLED_FOR (int i = 0; i < kLanes<T>; ++i) rows[i] = mixed[i];
     }
 }
 
@@ -130,7 +130,7 @@ ALWAYS_INLINE unsigned lanes_above(Vec<T> a, Vec<T> b) {
     else return _mm512_cmp_pd_mask(a, b, _CMP_GT_OQ);
 #else
     unsigned lanes = 0;
-    UNROLL for (int i = 0; i < kLanes<T>; ++i) lanes |= unsigned(a[i] > b[i]) << i;
+    UNROLLED_FOR (int i = 0; i < kLanes<T>; ++i) lanes |= unsigned(a[i] > b[i]) << i;
     return lanes;
 #endif
 }
@@ -172,7 +172,7 @@ ALWAYS_INLINE Vec<T> vector_log1p(Vec<T> x) {
     const Vec<T> f = exponent == T(0) ? x : Vec<T>(Bits<T>(x + one) - (e << mantissa)) - one;
     const Vec<T> s = f / (f + T(2));
     Vec<T> atanh_series{};
-    UNROLL for (int odd = wide ? 21 : 9; odd > 0; odd -= 2)
+    UNROLLED_FOR (int odd = wide ? 21 : 9; odd > 0; odd -= 2)
         atanh_series = atanh_series * (s * s) + T(2.0 / odd);
     return exponent * T(0.6931471805599453) + s * atanh_series + x * T(0);  // x * 0 keeps a NaN
 }

@@ -10,7 +10,8 @@ class SparseProducts {
   public:
     using Real = T;
 
-    SparseProducts(const Sparse<X>& x, const Support& in_play, const Support& summed, Scratch& scratch)
+    SparseProducts(const Sparse<X>& x, const Support& in_play, const Support& summed,
+                   Scratch& scratch)
         : x_(x),
           scratch_(scratch),
           padded_(in_play.scores == 1 ? 1 : round_up(in_play.scores, L)),
@@ -38,7 +39,8 @@ class SparseProducts {
                 }
                 *z += even + odd + (begin < end ? value(begin) * weights[x_.feature[begin]] : 0);
             } else if (weights_.listed) {
-                for_listed(weights_.support, weights, begin, end, [&](T x, Index e, Index k) { z[k] += x * weights[e]; });
+                for_listed(weights_.support, weights, begin, end,
+                           [&](T x, Index e, Index k) { z[k] += x * weights[e]; });
             } else {
                 for_registers([&](Index k, auto Vectors) {
                     gather<decltype(Vectors)::value>(z + k, weights + k, begin, end);
@@ -62,7 +64,8 @@ class SparseProducts {
     // feature's list as much as a long row of the table, or a row that is far from any cache.
     Layout layout_of(const Support& support) const {
         const bool few = support.weights() * 2 * L < x_.features * padded_;
-        if (few && padded_ > 1 && (padded_ > 16 * L || table_bytes() > 4 << 20)) return Layout::list<T>(support);
+        if (few && padded_ > 1 && (padded_ > 16 * L || table_bytes() > 4 << 20))
+            return Layout::list<T>(support);
         return {support, false, padded_, 1, round_up(x_.features * padded_, L)};
     }
 
@@ -77,7 +80,8 @@ class SparseProducts {
     // Calls body(x, e, k) for each nonzero's listed weights. Finding a list and reading it are two
     // waits for memory, one after the other, so each is asked for ahead.
     template <class Body>
-    ALWAYS_INLINE void for_listed(const Support support, const T* values, Index begin, Index end, Body body) const {
+    ALWAYS_INLINE void for_listed(const Support support, const T* values, Index begin, Index end,
+                                  Body body) const {
         for (Index i = begin; i < end; ++i) {
             if (i < prefetch_end_) {
                 __builtin_prefetch(support.start + x_.feature[i + kAhead / 2]);
@@ -85,7 +89,8 @@ class SparseProducts {
                 __builtin_prefetch(support.score + later);
                 __builtin_prefetch(values + later);
             }
-            support.for_feature(x_.feature[i], [&, x = value(i)](Index e, Index k) { body(x, e, k); });
+            support.for_feature(x_.feature[i],
+                                [&, x = value(i)](Index e, Index k) { body(x, e, k); });
         }
     }
 
@@ -103,31 +108,33 @@ class SparseProducts {
     ALWAYS_INLINE void prefetch(const T* weights, Index i) const {
         if (i >= prefetch_end_) return;
         const T* later = weights + x_.feature[i + (Vectors > 4 ? kAhead / 12 : kAhead)] * padded_;
-        UNROLL for (int at = 0; at < Vectors * L; at += 64 / sizeof(T)) __builtin_prefetch(later + at, 0, 3);
+        UNROLLED_FOR (int at = 0; at < Vectors * L; at += 64 / sizeof(T))
+            __builtin_prefetch(later + at, 0, 3);
     }
 
     template <int Vectors>
     void gather(T* z, const T* weights, Index begin, Index end) const {
         Vec<T> sum[Vectors];
-        UNROLL for (int v = 0; v < Vectors; ++v) sum[v] = load(z + v * L);
+        UNROLLED_FOR (int v = 0; v < Vectors; ++v) sum[v] = load(z + v * L);
         for (Index i = begin; i < end; ++i) {
             prefetch<Vectors>(weights, i);
             const T* w = weights + x_.feature[i] * padded_;
-            UNROLL for (int v = 0; v < Vectors; ++v) sum[v] += value(i) * load(w + v * L);
+            UNROLLED_FOR (int v = 0; v < Vectors; ++v) sum[v] += value(i) * load(w + v * L);
         }
-        UNROLL for (int v = 0; v < Vectors; ++v) store(z + v * L, sum[v]);
+        UNROLLED_FOR (int v = 0; v < Vectors; ++v) store(z + v * L, sum[v]);
     }
 
     template <int Vectors, bool Squared>
     void scatter(const T* z, T* sums, Index begin, Index end) const {
         Vec<T> r[Vectors];
-        UNROLL for (int v = 0; v < Vectors; ++v) r[v] = load(z + v * L);
+        UNROLLED_FOR (int v = 0; v < Vectors; ++v) r[v] = load(z + v * L);
         const Sparse<X> x = x_;  // a copy, which the stores below cannot alias
         for (Index i = begin, padded = padded_; i < end; ++i) {
             prefetch<Vectors>(sums, i);
             T* g = sums + x.feature[i] * padded;
             const T factor = Squared ? T(x.values[i]) * T(x.values[i]) : T(x.values[i]);
-            UNROLL for (int v = 0; v < Vectors; ++v) store(g + v * L, load(g + v * L) + factor * r[v]);
+            UNROLLED_FOR (int v = 0; v < Vectors; ++v)
+                store(g + v * L, load(g + v * L) + factor * r[v]);
         }
     }
 
@@ -140,7 +147,7 @@ class SparseProducts {
                     sums[x_.feature[i]] += (Squared ? value(i) * value(i) : value(i)) * r;
             } else if (sums_.listed) {
                 for_listed(sums_.support, sums, begin, end,
-                            [&](T x, Index e, Index k) { sums[e] += (Squared ? x * x : x) * z[k]; });
+                           [&](T x, Index e, Index k) { sums[e] += (Squared ? x * x : x) * z[k]; });
             } else {
                 for_registers([&](Index k, auto Vectors) {
                     scatter<decltype(Vectors)::value, Squared>(z + k, sums + k, begin, end);

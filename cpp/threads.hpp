@@ -58,8 +58,9 @@ class Pool {
     }
 
   private:
-    // Workers stay awake for about as long as Python takes between two kernels.
-    static constexpr std::chrono::microseconds kSpin{400};
+    // Workers stay awake through the Python between two kernels: waking an idle core can take
+    // longer than a pass, above all in a virtual machine.
+    static constexpr std::chrono::milliseconds kSpin{10};
 
     struct Job {
         Job(const Task& body, Index count, int threads)

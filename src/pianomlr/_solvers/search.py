@@ -167,7 +167,7 @@ class Search:
         passes = (
             5 + 5 * model.plan.cost
             if model.plan.exact
-            else 0.1 + min(curvature.hardness(self.effort.passes), 3)
+            else 0.1 + min(curvature.hardness(self.effort.passes), 20)
         )
         budget = passes * curvature.pass_cost(self.problem.data, self.support)
         model.kernel.descend(
