@@ -44,7 +44,7 @@ def documents(n: int, d: int, m: int) -> tuple[Any, Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scale", type=float, default=1, help="of rows, features and classes")
-    parser.add_argument("--alpha", type=float, default=0.05)
+    parser.add_argument("--alpha", type=float, default=0.045)
     parser.add_argument("--max-time", type=float, help="seconds, after which the fit is cut short")
     arguments = parser.parse_args()
     n, d, m = (round(arguments.scale * size) for size in (ROWS, FEATURES, CLASSES))

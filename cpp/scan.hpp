@@ -117,24 +117,31 @@ class Scanner {
         }
     };
 
+    // Gathers each feature's weights in a line first, so that its column is walked only once.
+    void add_scores() {
+        const ByClass weights = scan_.weights;
+        for (Index k = 0; k < count_; ++k)
+            for (Index e = weights.start[first_ + k]; e < weights.start[first_ + k + 1]; ++e)
+                partial_[weights.feature[e]][k] = T(weights.value[e]);
+        for (Index e = weights.start[first_]; e < weights.start[first_ + count_]; ++e) {
+            const Index l = weights.feature[e];
+            const Line w = std::exchange(partial_[l], {});
+            if (w.largest() == 0) continue;
+            for (Index i = columns_.start[l], end = columns_.start[l + 1]; i < end; ++i)
+                residuals_[columns_.feature[i]].add(T(columns_.values[i]), w);
+        }
+    }
+
     void find_residuals() {
         const Targets y = scan_.y;
         Line intercepts;
         for (Index k = 0; k < kWidth; ++k)
             intercepts[k] = k < count_ ? T(scan_.intercepts[first_ + k]) : -kInfinity<T>;
         std::fill_n(residuals_, rows_.rows, intercepts);
-        for (Index k = 0; k < count_; ++k) {
-            for (Index e = scan_.weights.start[first_ + k]; e < scan_.weights.start[first_ + k + 1];
-                 ++e) {
-                const Index l = scan_.weights.feature[e];
-                const T w = T(scan_.weights.value[e]);
-                for (Index i = columns_.start[l], end = w != 0 ? columns_.start[l + 1] : 0; i < end;
-                     ++i)
-                    residuals_[columns_.feature[i]][k] += w * T(columns_.values[i]);
-            }
-            for (Index j = 0; y.offset && j < rows_.rows; ++j)
+        add_scores();
+        for (Index j = 0; y.offset && j < rows_.rows; ++j)
+            for (Index k = 0; k < count_; ++k)
                 residuals_[j][k] += T(y.offset[j * y.scores + first_ + k]);
-        }
         for (Index j = 0; j < rows_.rows; ++j) {
             Line& r = residuals_[j];
             for (Vec<T>& v : r.part)

@@ -61,11 +61,10 @@ struct Support {
     // Calls body(position, score) for the weights of feature l.
     template <class Body>
     ALWAYS_INLINE void for_feature(Index l, Body body) const {
-        if (full()) {
-            for (Index k = 0, first = l * scores, count = scores; k < count; ++k)
-                body(first + k, k);
-        } else {
-            for (Index e = start[l], end = start[l + 1]; e < end; ++e) body(e, Index(score[e]));
-        }
+        const Index first = begin(l), count = begin(l + 1) - first;
+        if (count == scores)  // this loop vectorises
+            for (Index k = 0; k < count; ++k) body(first + k, k);
+        else
+            for (Index e = first; e < first + count; ++e) body(e, Index(score[e]));
     }
 };

@@ -18,6 +18,7 @@ from .stopping import Step, verdict
 
 _EPSILON = float(np.finfo(np.float64).eps)
 _TRUST = 3.0
+_MANY_CLASSES = 32
 _LARGE = 10**5  # coordinates, from which the pairs are the bulk of an iteration
 
 
@@ -126,7 +127,10 @@ class Search:
 
     def _current_model(self) -> curvature.Model:
         if self._model is None or self._age >= self._lifetime:
-            plan = curvature.plan(self.problem, self.support, self.effort.passes)
+            if self._model and self._model.plan.exact:  # there is none richer
+                plan = self._model.plan
+            else:
+                plan = curvature.plan(self.problem, self.support, self.effort.passes)
             self._model = None  # frees the old one first
             self._model, self._age = self._build(plan), 0
             self._lifetime = self.effort.lifetime(plan)
@@ -173,12 +177,20 @@ class Search:
         model.kernel.descend(
             self.gradient, w, penalty.l1, penalty.grouped, *low_rank, budget, direction
         )
-        target = Weights(self.support, w + direction)
+        predicted = self._settle(direction)
+        if self.support.n_scores > _MANY_CLASSES and not (penalty.grouped or self.support.is_full):
+            reined = _reined_in(self.problem, Weights(self.support, direction), self.effort.trust)
+            if reined is not None and (rest := self._settle(reined)) > abs(predicted) / 2:
+                direction[:], predicted = reined, rest
+        return predicted
+
+    def _settle(self, step: Floats) -> float:
+        """Shifts the step to where the penalty is least. Returns its fall to first order."""
+        penalty, w = self.problem.penalty, self.weights.values
+        target = Weights(self.support, w + step)
         penalty.balance(target)
-        np.subtract(target.values, w, out=direction)
-        return (
-            penalty.lasso(self.weights) - penalty.lasso(target) - float(self.gradient @ direction)
-        )
+        np.subtract(target.values, w, out=step)
+        return penalty.lasso(self.weights) - penalty.lasso(target) - float(self.gradient @ step)
 
     def _move(self, predicted: float) -> bool:
         """Backtracks until the objective falls by enough. False if it falls by mere noise."""
@@ -195,6 +207,7 @@ class Search:
             promised, fall = length * max(predicted, 0), self.value - value
             if fall >= 1e-4 * promised:
                 if length < 1:
+                    self._lifetime *= np.sqrt(length)  # a model that overshoots is out of date
                     effort.trust = max(_TRUST, effort.trust * max(length, 0.1) / 2)
                 elif fall > 0.8 * promised:  # the damping, not the loss, limited the step
                     effort.trust = min(4 * effort.trust, 1e12)
@@ -227,3 +240,16 @@ class Search:
         self._trial_gradient, self.gradient = self.gradient, self._trial_gradient
         self.value = value
         self.monitor.record(value, trial)
+
+
+def _reined_in(problem: Problem, step: Weights, trust: float) -> Floats | None:
+    """The step, shortened for each class whose score in the mean row would rise far, if any.
+
+    A rare class has next to no curvature in the other classes' rows, where its loss is exponential.
+    One such class would otherwise cut every class's step.
+    """
+    support, most = step.support, trust / _TRUST
+    moves = step.values[: support.n_weights] * problem.data.summary.mean[support.feature]
+    rise = step.intercepts + np.bincount(support.score, moves, support.n_scores)
+    length = most / np.maximum(rise - np.median(rise), most)
+    return step.values * np.append(length[support.score], length) if length.min() < 1 else None
