@@ -1,6 +1,6 @@
 """How fast the command line reads, how little memory `predict` takes, and how quick help is.
 
-Run `python benchmarks/reading.py`. All data is synthetic and seeded; the output is Markdown.
+Run `python -m benchmarks.reading`. All data is synthetic and seeded; the output is Markdown.
 """
 
 import argparse
@@ -9,7 +9,6 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +22,9 @@ from pianomlr._cli.training import from_table
 from pianomlr._files.data import ReadOptions
 from pianomlr._files.reading import read_whole
 
+from .scaling import print_table
+from .timing import best_times
+
 COMMAND = [sys.executable, "-m", "pianomlr"]
 # A process starts with its parent's peak memory, so a small one stands between.
 LAUNCHER = """
@@ -32,23 +34,8 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
 
 
-def best_time(work: Callable[[], object], repeats: int = 3) -> float:
-    seconds = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        seconds.append(time.perf_counter() - start)
-    return min(seconds)
-
-
 def megabytes(path: Path) -> str:
     return f"{path.stat().st_size / 1e6:.0f}"
-
-
-def print_table(header: list[str], rows: list[list[str]]) -> None:
-    for row in [header, ["---"] * len(header), *rows]:
-        print("| " + " | ".join(row) + " |")
-    print()
 
 
 def svmlight(folder: Path, n_rows: int) -> None:
@@ -62,8 +49,9 @@ def svmlight(folder: Path, n_rows: int) -> None:
         ours = read_whole(str(path), ReadOptions()).values
         if (ours != load_svmlight_file(path, zero_based=True)[0]).nnz:
             raise SystemExit("The two readers disagree.")
-        mine = best_time(lambda: read_whole(str(path), ReadOptions()))
-        theirs = best_time(lambda: load_svmlight_file(path))
+        mine, theirs = best_times(
+            lambda: read_whole(str(path), ReadOptions()), lambda: load_svmlight_file(path), rounds=3
+        )
         return [name, megabytes(path), f"{mine:.2f}", f"{theirs:.2f}", f"{theirs / mine:.1f}x"]
 
     print_table(
@@ -84,10 +72,11 @@ def tables(folder: Path, n_rows: int) -> None:
     def row(n_rows: int, n_numbers: int) -> list[str]:
         path = folder / "table.csv"
         make_table(n_rows, n_numbers).write_csv(path)
-        ours = best_time(
-            lambda: from_table(read_whole(str(path), ReadOptions()), "y", Columns(), False)
+        ours, theirs = best_times(
+            lambda: from_table(read_whole(str(path), ReadOptions()), "y", Columns(), False),
+            lambda: pd.read_csv(path),
+            rounds=3,
         )
-        theirs = best_time(lambda: pd.read_csv(path))
         return [f"{n_rows:,} x {n_numbers + 2:,}", megabytes(path), f"{ours:.2f}", f"{theirs:.2f}"]
 
     print_table(
@@ -124,7 +113,10 @@ def start_up() -> None:
     }
 
     def seconds(command: list[str]) -> str:
-        return f"{best_time(lambda: subprocess.run(command, check=True, capture_output=True)):.2f}"
+        (best,) = best_times(
+            lambda: subprocess.run(command, check=True, capture_output=True), rounds=3
+        )
+        return f"{best:.2f}"
 
     print_table(["start-up", "seconds"], [[name, seconds(c)] for name, c in commands.items()])
 

@@ -14,6 +14,8 @@ import pianomlr
 from pianomlr import PianoClassifier
 from pianomlr._data import LocalData, Support, Weights
 from pianomlr._inputs import training_data
+from pianomlr._options import Options
+from pianomlr._solvers.search import _reined_in
 
 Lasso = partial(PianoClassifier, l1_ratio=1, sparse_coef=True, n_jobs=1)
 
@@ -197,3 +199,17 @@ def test_a_memory_mapped_matrix_is_read_in_place(dtype, tmp_path):
     with at_most(X.nbytes / 2):
         model = PianoClassifier(n_jobs=1).fit(mapped, y)
     assert_array_equal(model.coef_, PianoClassifier(n_jobs=1).fit(X, y).coef_)
+
+
+def test_only_the_classes_whose_scores_would_leap_are_reined_in():
+    X, y = documents(200, 10, 40)
+    problem, rng = Options(l1_ratio=1).problem(training_data(X, y)[0]), np.random.default_rng(0)
+    support = Support(10, 40, np.flatnonzero(rng.random(400) < 0.3))
+    step = Weights(support, rng.normal(size=support.size) / 20)
+    step.intercepts[:] += 7  # the same for every class, so no probability changes
+    assert _reined_in(problem, step, trust=3) is None
+
+    step.intercepts[[4, 9]] += 5, -20
+    reined = Weights(support, _reined_in(problem, step, trust=3))
+    before, after = ((X @ w.dense_coef().T + w.intercepts).mean(axis=0) for w in (step, reined))
+    assert_allclose(after, np.where(np.arange(40) == 4, np.median(before) + 1, before))

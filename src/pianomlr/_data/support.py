@@ -78,7 +78,7 @@ class Support:
         """Where increasing `keys` hold one of this support's."""
         own = self.keys[self.keys <= keys[-1]] if len(keys) else keys
         places = keys.searchsorted(own)
-        return places[keys[places] == own]
+        return places.compress(keys[places] == own)
 
     def compact(self) -> tuple[Indices, Support]:
         """The features in play, and the same support over those columns alone."""

@@ -178,10 +178,9 @@ class Search:
             self.gradient, w, penalty.l1, penalty.grouped, *low_rank, budget, direction
         )
         predicted = self._settle(direction)
-        if self.support.n_scores > _MANY_CLASSES and not (penalty.grouped or self.support.is_full):
-            reined = _reined_in(self.problem, Weights(self.support, direction), self.effort.trust)
-            if reined is not None and (rest := self._settle(reined)) > abs(predicted) / 2:
-                direction[:], predicted = reined, rest
+        reined = _reined_in(self.problem, Weights(self.support, direction), self.effort.trust)
+        if reined is not None and (rest := self._settle(reined)) > abs(predicted) / 2:
+            direction[:], predicted = reined, rest
         return predicted
 
     def _settle(self, step: Floats) -> float:
@@ -249,7 +248,14 @@ def _reined_in(problem: Problem, step: Weights, trust: float) -> Floats | None:
     One such class would otherwise cut every class's step.
     """
     support, most = step.support, trust / _TRUST
+    separable = problem.intercept and not (problem.penalty.grouped or support.is_full)
+    if support.n_scores <= _MANY_CLASSES or not separable:
+        return None
     moves = step.values[: support.n_weights] * problem.data.summary.mean[support.feature]
     rise = step.intercepts + np.bincount(support.score, moves, support.n_scores)
-    length = most / np.maximum(rise - np.median(rise), most)
-    return step.values * np.append(length[support.score], length) if length.min() < 1 else None
+    common = np.median(rise)
+    length = most / np.maximum(rise - common, most)
+    if length.min() == 1:
+        return None
+    weights = step.values[: support.n_weights] * length[support.score]
+    return np.append(weights, common + length * (step.intercepts - common))
