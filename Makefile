@@ -10,6 +10,7 @@ export PATH := $(BIN):$(PATH)
 PIP := "$(BIN)/python" -m pip --quiet
 NATIVE := $(wildcard cpp/*) CMakeLists.txt pyproject.toml
 KERNEL_TESTS := tests/test_kernels.py tests/files/test_svmlight.py
+PYTHON_HEADERS := import sysconfig; print(sysconfig.get_path("include"))
 BUILD_REQUIRES := import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["build-system"]["requires"])
 
 # $(call in_build,NAME,CMAKE OPTIONS) compiles in build/NAME, which is kept for the next time.
@@ -85,6 +86,7 @@ cross: .venv/builders
 	.venv/bin/cmake -S . -B build/aarch64 -G Ninja -DCMAKE_BUILD_TYPE=Release -DPIANOMLR_WERROR=ON \
 		-DCMAKE_SYSTEM_NAME=Linux -DCMAKE_SYSTEM_PROCESSOR=aarch64 \
 		-DCMAKE_CXX_COMPILER=aarch64-linux-gnu-g++ -DPython_EXECUTABLE="$(BIN)/python" \
+		-DPython_INCLUDE_DIR="$$(.venv/bin/python -c '$(PYTHON_HEADERS)')" \
 		-Dnanobind_DIR="$$(.venv/bin/python -m nanobind --cmake_dir)"
 	.venv/bin/cmake --build build/aarch64
 

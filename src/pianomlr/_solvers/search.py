@@ -193,16 +193,12 @@ class Search:
 
     def _move(self, predicted: float) -> bool:
         """Backtracks until the objective falls by enough. False if it falls by mere noise."""
-        effort, trial, length = self.effort, Weights(self.support, self._trial), 1.0
+        effort, length = self.effort, 1.0
         noise = self.value * (3e-9 if effort.single else 4 * _EPSILON)
         effort.steps += 1
         self._age += 1
         while np.isfinite(predicted) and predicted > -noise:
-            native.add_scaled(
-                trial.values, self.weights.values, length, self._direction, self._workspace
-            )
-            value = self.problem.evaluate(trial, self._trial_gradient, effort.single)
-            effort.passes += 1
+            trial, value = self._try(length)
             promised, fall = length * max(predicted, 0), self.value - value
             if fall >= 1e-4 * promised:
                 if length < 1:
@@ -223,15 +219,17 @@ class Search:
     def _run_on(self) -> None:
         """The objective is all but linear here, so the step doubles for as long as that gains."""
         for length in 2.0 ** np.arange(20):
-            trial = Weights(self.support, self._trial)
-            native.add_scaled(
-                trial.values, self.weights.values, length, self._direction, self._workspace
-            )
-            value = self.problem.evaluate(trial, self._trial_gradient, self.effort.single)
-            self.effort.passes += 1
+            trial, value = self._try(length)
             if not value < self.value or self.monitor.limit():
                 return
             self._accept(trial, value)
+
+    def _try(self, length: float) -> tuple[Weights, float]:
+        trial, start = Weights(self.support, self._trial), self.weights.values
+        native.add_scaled(trial.values, start, length, self._direction, self._workspace)
+        value = self.problem.evaluate(trial, self._trial_gradient, self.effort.single)
+        self.effort.passes += 1
+        return trial, value or np.inf  # zero is an underflow, so the step went too far
 
     def _accept(self, trial: Weights, value: float) -> None:
         self.pairs.add(self.weights.values, trial.values, self.gradient, self._trial_gradient)
