@@ -13,11 +13,11 @@ from scipy import sparse
 from scipy.special import softmax
 
 from pianomlr._data import Blocks, Support, Weights
-from pianomlr._inputs import training_data
 from pianomlr._kernels import INSTRUCTION_SET, native
 from pianomlr._options import Options
 from pianomlr._solvers.piano import iterates
 from pianomlr._threads import one_blas_thread, thread_count
+from pianomlr._training_data import training_data
 
 from .cases import load_data
 from .scaling import print_table

@@ -15,7 +15,7 @@ from sklearn.exceptions import ConvergenceWarning
 import pianomlr
 from pianomlr import PianoClassifier, _checkpoint, _model_file
 from pianomlr._data.digest import digest
-from pianomlr._inputs import training_data
+from pianomlr._training_data import training_data
 
 Model = partial(PianoClassifier, tol=1e-10, n_jobs=1)
 

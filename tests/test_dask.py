@@ -21,8 +21,8 @@ import pianomlr
 from pianomlr import PianoClassifier
 from pianomlr._cli.app import app
 from pianomlr._data import Blocks, Support, Weights
-from pianomlr._inputs import training_data
 from pianomlr._solvers import Monitor
+from pianomlr._training_data import training_data
 
 dask = pytest.importorskip("dask", reason="needs pianomlr[dask]")
 da = pytest.importorskip("dask.array")

@@ -13,9 +13,9 @@ from scipy import sparse
 import pianomlr
 from pianomlr import PianoClassifier
 from pianomlr._data import LocalData, Support, Weights
-from pianomlr._inputs import training_data
 from pianomlr._options import Options
 from pianomlr._solvers.search import _reined_in
+from pianomlr._training_data import training_data
 
 Lasso = partial(PianoClassifier, l1_ratio=1, sparse_coef=True, n_jobs=1)
 

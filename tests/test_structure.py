@@ -35,7 +35,9 @@ def test_imports_point_down():
     for file in PACKAGE.rglob("*.py"):
         parts = file.relative_to(PACKAGE).with_suffix("").parts
         for node in ast.walk(ast.parse(file.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level:
+            if isinstance(node, ast.Import):
+                imports += [(parts[0], "__init__") for a in node.names if a.name == "pianomlr"]
+            if isinstance(node, ast.ImportFrom) and (node.level or "pianomlr" in node.module):
                 home = ".".join(["pianomlr", *parts[:-1]])
                 module = resolve_name("." * node.level + (node.module or ""), home)
                 names = module.split(".")[1:2] or [alias.name for alias in node.names]

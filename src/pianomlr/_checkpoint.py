@@ -90,7 +90,7 @@ class Checkpoint:
 
     def write(self, weights: Weights) -> None:
         """A full disk costs the checkpoint, not the fit."""
-        coef = weights.dense_coef() if weights.support.is_full else weights.sparse_coef()
+        coef = weights.compact_coef()
         content = {"checkpoint": VERSION, "settings": self._settings, "data": self._data}
         try:
             _model_file.write(self._path, content | {"coef": coef, "intercept": weights.intercepts})

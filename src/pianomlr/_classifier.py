@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from ._checkpoint import Checkpoint, check_path
 from ._data import Weights
 from ._inference import infer
-from ._inputs import training_data
 from ._linear_model import LinearModel
 from ._memory import SPARSE_ADVICE, require_memory
 from ._options import Options, check_flag, check_number
@@ -21,6 +20,7 @@ from ._problem import Problem
 from ._ranking import deviations_in_use
 from ._result import Status
 from ._solvers import Monitor, Solution, run
+from ._training_data import training_data
 
 
 class PianoClassifier(LinearModel):
@@ -82,7 +82,7 @@ class PianoClassifier(LinearModel):
     ----------
     coef_ : array of shape (classes, features), or (1, features) for two classes
     intercept_ : array of shape (classes,), or (1,) for two classes
-    classes_ : the sorted labels that have any weight
+    classes_ : the labels that have any weight: sorted, or in the order of a table y's columns
     n_iter_ : int
     objective_ : float
     dual_gap_ : a true bound on `objective_` minus the optimum; NaN with L0 or unpenalised features

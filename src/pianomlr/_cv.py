@@ -18,18 +18,19 @@ from sklearn.model_selection import StratifiedGroupKFold, check_cv
 from ._classifier import fitted_attributes, require_dense_coef
 from ._concurrent import run_together
 from ._data import Data, Weights
-from ._folds import LOG_LOSS, Fold, Rows, as_scorer, by_position, compact_coef
+from ._folds import LOG_LOSS, Fold, Rows, as_scorer, by_position
 from ._inference import SELECTED
-from ._inputs import as_matrix, is_dask, training_data
+from ._inputs import as_matrix, is_dask
 from ._linear_model import LinearModel
 from ._memory import require_memory
 from ._options import Options, check_flag, check_number
 from ._outcome import warn_unless_converged
-from ._path import Tracer, as_sizes, warn_of_unconverged
 from ._ranking import feature_lengths, path_lines
 from ._result import Status
 from ._solvers import Solution, run
 from ._threads import one_blas_thread, thread_count
+from ._tracer import Tracer, as_sizes, warn_of_unconverged
+from ._training_data import training_data
 from ._types import Floats, Indices
 
 _DEFAULT_ALPHAS = 30
@@ -351,7 +352,7 @@ def _trace(sweep: _Sweep, data: Data, chosen: int) -> tuple[Weights, dict[str, A
     """The sweep on all rows: the chosen point's weights, and the lines for `plot_path`."""
     lengths: list[Any] = [None] * len(sweep.values)
     for point, fit in sweep.fits(data):
-        lengths[point] = feature_lengths(compact_coef(fit.weights))
+        lengths[point] = feature_lengths(fit.weights.compact_coef())
         if point == chosen:
             weights = Weights(fit.weights.support, fit.weights.values.copy())
     return weights, path_lines(lengths, chosen) | {"varies": sweep.varies, "values": sweep.values}

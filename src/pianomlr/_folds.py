@@ -16,8 +16,9 @@ from scipy.special import logsumexp
 from sklearn.metrics import get_scorer, get_scorer_names
 
 from ._data import Data, Weights
-from ._inputs import as_targets, class_factors, training_data
+from ._inputs import as_targets, class_factors
 from ._linear_model import LinearModel
+from ._training_data import training_data
 from ._types import Floats, Indices, Mask, Matrix
 
 LOG_LOSS = "neg_log_loss"
@@ -37,9 +38,11 @@ class Rows:
     def of(cls, X: Matrix, y: Any, sample_weight: Any, offset: Any, classes: NDArray[Any]) -> Rows:
         targets, seen = as_targets(y, X.shape[0], sample_weight, offset, class_weight=None)
         kept = np.flatnonzero(np.isin(seen, classes))  # class_weight may leave some out
+        kept = kept[seen[kept].argsort()]  # scikit-learn's metrics take classes to be sorted
         table = targets.table[:, kept]
         table.eliminate_zeros()
-        return cls(X, table, None if targets.offset is None else targets.offset[:, kept], classes)
+        offset = None if targets.offset is None else targets.offset[:, kept]
+        return cls(X, table, offset, seen[kept])
 
     def take(self, rows: Indices | slice) -> Rows:
         offset = None if self.offset is None else self.offset[rows]
@@ -116,7 +119,7 @@ class Fold:
         classes, d = self._test.classes, self._test.X.shape[1]
         n_scores = 1 if len(classes) == 2 else len(classes)
         weights = weights or Weights.empty(d, np.zeros(n_scores))
-        coef, intercept = compact_coef(weights), weights.intercepts
+        coef, intercept = weights.compact_coef(), weights.intercepts
         if (k := len(intercept)) < n_scores:
             # Of two classes seen, the second has the one score.
             spread = sparse.csr_array((np.ones(k), (self._seen[-k:], np.arange(k))), (n_scores, k))
@@ -126,11 +129,6 @@ class Fold:
         model.n_features_in_, model._offset, model._log_share = d, None, self._log_share
         model._unseen = ~np.isin(np.arange(len(classes)), self._seen)
         return model
-
-
-def compact_coef(weights: Weights) -> Matrix:
-    """Dense if the solver held them so, else CSR."""
-    return weights.dense_coef() if weights.support.is_full else weights.sparse_coef()
 
 
 def by_position(class_weight: Any, rows: Rows) -> Any:

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from ._data import LocalData, Weights
-from ._inputs import training_data
 from ._memory import require_memory
 from ._options import Options
 from ._problem import Problem
 from ._result import Status
 from ._solvers import Solution
 from ._threads import one_blas_thread
+from ._training_data import training_data
 from ._types import Floats, Mask
 
 # What a model keeps, in values that a model file can hold: either `withheld`, the reason why

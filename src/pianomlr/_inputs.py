@@ -1,4 +1,4 @@
-"""Checking X, y, weights and offsets, and turning them into data for the solvers."""
+"""Checking X, y, weights and offsets in memory."""
 
 from dataclasses import replace
 from typing import Any
@@ -9,36 +9,8 @@ from scipy import sparse
 from sklearn.utils import check_array, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 
-from ._data import Data, Targets, local_data
-from ._threads import thread_count
+from ._data import Targets
 from ._types import Floats, Mask, Matrix
-
-
-def training_data(
-    X: Any,
-    y: Any,
-    sample_weight: Any = None,
-    offset: Any = None,
-    *,
-    class_weight: Any = None,
-    n_jobs: int | None = None,
-    one_score: bool = True,
-) -> tuple[Data, NDArray[Any]]:
-    """The checked data and its classes. With `one_score`, two classes share one score."""
-    data: Data
-    threads = thread_count(n_jobs)
-    if is_dask(X):
-        from ._dask_inputs import sharded_data
-
-        data, classes = sharded_data(X, y, sample_weight, offset, class_weight, threads, one_score)
-    else:
-        X = as_matrix(X)
-        targets, classes = as_targets(y, X.shape[0], sample_weight, offset, class_weight)
-        if one_score and len(classes) == 2:
-            targets = targets.with_one_score()
-        data = local_data(X, targets, threads)
-    check_finite(data)
-    return data, classes
 
 
 def is_dask(value: Any) -> bool:
@@ -69,15 +41,6 @@ def as_matrix(X: Any) -> Matrix:
     if in_place and (mapped or X.strides[1] == X.itemsize or X.nbytes > 2**30):
         return np.asarray(X)
     return np.array(X, order="C")
-
-
-def check_finite(data: Data) -> None:
-    summary = data.summary
-    if (bad := ~np.isfinite(summary.mean + summary.variance)).any():
-        column = int(bad.argmax())
-        raise ValueError(
-            f"X contains NaN, infinity or a value too large to square, first in column {column}."
-        )
 
 
 def as_targets(

@@ -4,15 +4,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-import pianomlr
-
 from . import _model_file
+from ._classifier import PianoClassifier
+from ._cv import PianoClassifierCV
 from ._model_file import StrPath
 
 if TYPE_CHECKING:
     from ._files.model import FileModel
 
-_ESTIMATORS = ("PianoClassifier", "PianoClassifierCV")
+ESTIMATORS = {kind.__name__: kind for kind in (PianoClassifier, PianoClassifierCV)}
 
 
 def load(path: StrPath) -> Any:
@@ -58,13 +58,14 @@ def _file_model(path: StrPath, content: dict[str, Any]) -> "FileModel":
 
 def _estimator(path: StrPath, content: dict[str, Any]) -> Any:
     try:
-        if content["estimator"] not in _ESTIMATORS:
+        if content["estimator"] not in ESTIMATORS:
             raise TypeError(f"unknown estimator {content['estimator']!r}")
-        kind = getattr(pianomlr, content["estimator"])
+        kind = ESTIMATORS[content["estimator"]]
         known = kind().get_params(deep=False)
         # A later release may add parameters without changing what the fitted attributes mean.
         estimator = kind(**{k: v for k, v in content["parameters"].items() if k in known})
         vars(estimator).update({k: v for k, v in content["state"].items() if not hasattr(kind, k)})
+        vars(estimator).setdefault("_deviations", None)  # Format 1 allows a file without it.
         _check_shapes(estimator)
     except (LookupError, TypeError, AttributeError) as error:
         raise _model_file.damaged(path, f"it holds no complete model ({error})") from error

@@ -37,8 +37,6 @@ def save_estimator(estimator: Any, path: StrPath, **extras: Any) -> None:
     """Write an estimator's parameters and fitted attributes, and any `extras` beside them."""
     parameters = estimator.get_params(deep=False)
     state = {name: value for name, value in vars(estimator).items() if name not in parameters}
-    if "coef_" not in state:
-        raise ValueError(f"This {type(estimator).__name__} is not fitted yet: call fit first.")
     # scikit-learn's requests for metadata configure later fits, like a parameter.
     state.pop("_metadata_request", None)
 
@@ -92,7 +90,7 @@ def read(path: StrPath) -> dict[str, Any]:
             _check_version(path, metadata)
             tensors = {name: opened.get_tensor(name) for name in opened.keys()}  # noqa: SIM118
     except (SafetensorError, TypeError) as error:
-        if start[8:10] == b'{"' and FORMAT.encode() in start:
+        if begins_model_file(start):
             raise damaged(path, "it is cut short or was altered") from error
         raise _foreign(path) from error
     if _checksum(tensors) != metadata.get("crc32"):
@@ -101,6 +99,10 @@ def read(path: StrPath) -> dict[str, Any]:
         return dict(_unpack(json.loads(tensors["content"].tobytes()), tensors))
     except (ValueError, TypeError, LookupError, OverflowError, RecursionError) as error:
         raise damaged(path, str(error)) from error
+
+
+def begins_model_file(start: bytes) -> bool:
+    return start[8:10] == b'{"' and FORMAT.encode() in start[:4096]
 
 
 def damaged(path: StrPath, reason: str) -> ValueError:

@@ -12,6 +12,7 @@ from ._layout import visible
 from ._options import check_choice, check_number
 from ._path import Path
 from ._ranking import (
+    as_shown,
     feature_lengths,
     feature_namer,
     feature_sizes,
@@ -80,7 +81,7 @@ def plot_cv(model: Any, ax: Axes | None = None) -> Axes:
     results = _part(model, "cv_results_", "plot_cv needs a fitted PianoClassifierCV")
     model = _estimator(model)
     varies, points = model._path["varies"], len(model._path["values"])
-    sign = -1 if model._scoring.startswith("neg_") else 1
+    measure, sign = as_shown(model._scoring)
     curves = {key: values.reshape(-1, points) for key, values in results.items()}
     x, mean = curves[f"param_{varies}"], sign * curves["mean_test_score"]
     error = curves["sem_test_score"]
@@ -106,7 +107,7 @@ def plot_cv(model: Any, ax: Axes | None = None) -> Axes:
     _penalty_axis(ax, varies, x.ravel())
     if len(x) == 1:
         _count_axis(ax, x[0], curves["mean_n_features"][0], "features in use, on average")
-    ax.set_ylabel(f"held-out {model._scoring.removeprefix('neg_').replace('_', ' ')}")
+    ax.set_ylabel(f"held-out {measure}")
     return ax
 
 

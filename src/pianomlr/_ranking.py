@@ -1,4 +1,4 @@
-"""Naming features and classes, and ranking features by dense or sparse weights."""
+"""Naming features, classes and scores, and ranking features by dense or sparse weights."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -22,12 +22,17 @@ def feature_namer(source: Any, given: Any, n_features: int) -> Callable[[int], s
     return lambda column: str(names[int(column)])
 
 
-def class_position(classes: Any, label: Any, argument: str) -> int:
+def reference_position(classes: Any, label: Any) -> int:
     labels = classes.tolist()
     if label not in labels:
         shown = ", ".join(map(repr, labels[:10])) + (", ..." if len(labels) > 10 else "")
-        raise ValueError(f"{argument}={label!r} is not one of the classes: {shown}.")
+        raise ValueError(f"reference={label!r} is not one of the classes: {shown}.")
     return int(labels.index(label))
+
+
+def as_shown(scoring: str) -> tuple[str, int]:
+    """A scorer's name in words, and the sign that turns a negated loss back into the loss."""
+    return scoring.removeprefix("neg_").replace("_", " "), -1 if scoring.startswith("neg_") else 1
 
 
 def nonzeros_by_row(coef: Matrix) -> Iterator[tuple[Indices, Floats]]:

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from ._data import Weights
-from ._inputs import as_numbers, training_data
+from ._inputs import as_numbers
 from ._options import Options, check_choice
 from ._outcome import centred_intercepts, warn_unless_converged
 from ._problem import Problem
 from ._result import Result
 from ._solvers import Monitor, Solution, run
+from ._training_data import training_data
 
 
 def solve(

@@ -13,12 +13,12 @@ from ._inference import Inference
 from ._layout import Block, Table, as_html, as_text
 from ._options import check_number
 from ._ranking import (
-    class_position,
     feature_namer,
     feature_sizes,
     largest,
     nonzeros_by_row,
     ranking_units,
+    reference_position,
 )
 from ._types import Floats, Indices, Matrix
 
@@ -70,7 +70,7 @@ class ModelSummary:
         if not (isinstance(level, Real) and 0 < float(level) < 1):
             raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
         classes, coef = model.classes_, model.coef_
-        base = 0 if reference is None else class_position(classes, reference, "reference")
+        base = 0 if reference is None else reference_position(classes, reference)
         self._name = feature_namer(model, feature_names, coef.shape[1])
         self._level, self._labels = float(level), classes.tolist()
 

@@ -48,7 +48,7 @@ def test_evaluate_agrees_with_scikit_learn_across_blocks(run, plants, monkeypatc
     output = run("predict m plants.csv --proba")
     said, proba = [row[0] for row in output.rows[1:]], probabilities(output)
     monkeypatch.setattr("pianomlr._files.source.CHUNK_BYTES", 500)
-    monkeypatch.setattr("pianomlr._files.model._SCORES_AT_ONCE", 30)
+    monkeypatch.setattr("pianomlr._files.applying._SCORES_AT_ONCE", 30)
 
     np.testing.assert_allclose(probabilities(run("predict m plants.csv --proba")), proba)
     scores = run("evaluate m plants.csv --json").json
@@ -229,3 +229,54 @@ def test_a_model_of_a_table_shows_only_what_is_documented(run, plants):
     public = {name for name in dir(pianomlr.load("m")) if not name.startswith("_")}
     predicting = {"predict", "predict_proba", "predict_log_proba", "predict_top_k"}
     assert public == predicting | {"decision_function", "classifier", "summary", "save"}
+
+
+@pytest.mark.parametrize("name", ["table", "sparse"])
+def test_inspect_opens_version_1_files(run, name):
+    file = Path(__file__).parents[1] / "fixtures" / f"version_1_{name}.piano"
+    facts = run("inspect --json", file).json
+    assert facts["classes"] == [str(label) for label in pianomlr.load(file).classes_]
+
+
+def test_predict_names_classes_that_are_not_sorted(run, plants):
+    X, shares = plants[["height", "width"]], pd.get_dummies(plants.kind)[["oak", "ash", "elm"]]
+    model = pianomlr.PianoClassifier().fit(X, shares.astype(float))
+    model.save("m")
+    assert [row[0] for row in run("predict m plants.csv").rows[1:]] == model.predict(X).tolist()
+
+
+def test_a_negative_position_is_no_name(run, plants):
+    plants[["height", "soil", "width", "kind"]].set_axis(range(4), axis=1).to_csv("p", index=False)
+    run("fit p --target -1 -o m")
+    assert pianomlr.load("m").classes_.tolist() == ["ash", "elm", "oak"]
+
+
+def test_missing_applies_to_the_labels_of_a_sparse_file(run):
+    dump_svmlight_file(np.random.default_rng(0).random((30, 2)), np.arange(30) % 3 - 1, "d.svm")
+    assert "Left out 10 rows" in run("fit d.svm -o m --missing -1").err
+    assert pianomlr.load("m").classes_.tolist() == [0, 1]
+
+
+def test_infinity_as_missing_does_not_excuse_words(run, plants):
+    plants["width"] = ["Infinity", *plants.width[1:]]
+    plants.to_csv("plants.csv", index=False)
+    run(FIT, "--missing", "inf")
+    plants.loc[1, "width"] = "about 50"
+    plants.to_csv("plants.csv", index=False)
+    assert "about 50" in run(FIT, "--missing", "inf", status=1).err
+
+
+def test_a_loaded_table_model_has_the_estimators_defaults(run, plants):
+    run(FIT, "--alpha", 0, "--drop", "soil")  # which separates the classes
+    model = pianomlr.load("m")
+    assert model.predict_top_k(plants)[0].shape == (90, 3)
+    later, stored = model.summary(plants, plants.kind).table, model.summary().table
+    np.testing.assert_allclose(later["std_error"], stored["std_error"], rtol=1e-6)
+
+
+def test_inspect_ranks_a_standardised_fit_per_standard_deviation(run, plants):
+    X = plants[["height", "width"]] * [1e3, 1e-3]
+    pianomlr.PianoClassifier(standardize=True).fit(X, plants.kind).save("m")
+    ranked = run("inspect m --json").json["top_features"]
+    assert [feature["name"] for feature in ranked] == ["height", "width"]
+    assert abs(ranked[0]["weight"]) < abs(ranked[1]["weight"])

@@ -239,3 +239,8 @@ def test_very_wide_tables_are_split_alike(read, monkeypatch, tiny_chunks):
     assert found.names == ["*", "^a.*$", "y"]
     assert found.frame.rows() == expected.frame.rows()
     assert found.lines.tolist() == expected.lines.tolist()
+
+
+@pytest.mark.parametrize("header", [None, False])
+def test_a_first_row_with_gaps_is_data(read, header):
+    assert len(read("1,,,\n1,2,3,4\n5,6,7,8\n", header=header, expect_header=False)) == 3

@@ -158,6 +158,7 @@ def test_version_1_files_open_for_ever(name):
     rows = pd.DataFrame(expected["X"]) if name == "table" else np.array(expected["X"])
     assert model.predict(rows).tolist() == expected["labels"]
     np.testing.assert_allclose(model.predict_proba(rows), expected["probabilities"], rtol=1e-10)
+    assert len(model.summary().columns) == abs(model.coef_).sum(axis=0).astype(bool).sum()
 
 
 def test_a_checkpoint_is_named_as_one(path):

@@ -321,3 +321,14 @@ def test_ridge_scores_are_those_of_separate_fits(draw, alphas):
     scores = model.cv_results_["mean_test_score"][::step]
     assert_allclose(scores, grid.cv_results_["mean_test_score"], atol=1e-5)
     assert_allclose(model.coef_, single.set_params(alpha=model.alpha_).fit(X, y).coef_, atol=1e-4)
+
+
+def test_scores_do_not_depend_on_the_order_of_a_tables_columns():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(90, 3))
+    labels = np.where(X[:, 0] + rng.normal(size=90) > 0, "yes", "no")
+    table = pd.get_dummies(labels).astype(float)[["yes", "no"]]
+    options = {"scoring": "roc_auc", "cv": KFold(3)}
+    expected = fold_scores(search(**options).fit(X, labels))
+    assert expected.min() > 0.6
+    assert_allclose(fold_scores(search(**options).fit(X, table)), expected)

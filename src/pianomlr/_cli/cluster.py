@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from operator import attrgetter
+from operator import add, attrgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,6 +24,7 @@ from .._files.labels import select_rows
 from .._files.levels import MISSING, Levels
 from .._files.messages import InputError, counted, quoted, some, warn
 from .._files.model import FileModel
+from .._files.parquet import parquet_shape
 from .._files.reading import read_whole
 from .._report.metrics import Metrics
 from . import training
@@ -97,7 +98,7 @@ class ClusterTraining(training.Training):
         cluster = Cluster(1)
         message = cluster.message((model, self.file))
         tasks = [task(_score, message, part) for part in self.parts]
-        metrics: Metrics = cluster.reduce(_both_metrics, tasks)
+        metrics: Metrics = cluster.reduce(add, tasks)
         return metrics
 
 
@@ -106,7 +107,7 @@ def from_folder(
 ) -> ClusterTraining:
     cluster = Cluster(1)
     [files] = cluster.gather([task(_list_files, folder)])
-    shapes = cluster.gather([task(_shape, file) for file in files])
+    shapes = cluster.gather([task(parquet_shape, file) for file in files])
     files = [file for file, (rows, _) in zip(files, shapes, strict=True) if rows]
     if not files:
         raise InputError(f"{folder} has no rows of data.")
@@ -148,12 +149,7 @@ def from_folder(
 def _report_gaps(counts: Sequence[tuple[int, int, Gaps]]) -> None:
     if unlabelled := sum(rows for _, rows, _ in counts):
         warn(f"In all files: left out {counted(unlabelled, 'row')} with no value of the target.")
-    total = Gaps()
-    for _, _, gaps in counts:
-        total.missing.update(gaps.missing)
-        total.unseen.update(gaps.unseen)
-        total.examples.update(gaps.examples)
-    total.report()
+    sum((gaps for _, _, gaps in counts), Gaps()).report()
 
 
 # The rest runs on the workers.
@@ -172,15 +168,6 @@ def _list_files(folder: str) -> list[str]:
     if not (files := [str(path) for path in paths if path.suffix.lower() in _SUFFIXES]):
         raise InputError(f"{folder} has no files named *.parquet.")
     return files
-
-
-def _shape(file: str) -> tuple[int, int]:
-    try:
-        scan = pl.scan_parquet(file, glob=False)
-        return scan.select(pl.len()).collect().item(), len(scan.collect_schema())
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
-        reason = str(error).partition("\n")[0]
-        raise InputError(f"{file} is not a readable Parquet file ({reason}).") from None
 
 
 def _read(file: str, options: ReadOptions) -> Table:
@@ -242,8 +229,3 @@ def _counts(part: Encoded) -> tuple[int, int, Gaps]:
 def _score(message: bytes, part: Encoded) -> Metrics:
     model, folder = pickle.loads(message)
     return training.Training(folder, part.features, part.labels, model._encoder, []).metrics(model)
-
-
-def _both_metrics(first: Metrics, second: Metrics) -> Metrics:
-    sums = ("confusion", "calibration", "unknown_rows", "_loss")
-    return replace(first, **{name: getattr(first, name) + getattr(second, name) for name in sums})

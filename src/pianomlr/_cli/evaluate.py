@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-from .._files.model import Encoding, options_for
+from .._files.applying import Encoding
+from .._files.model import options_for
 from .._files.reading import read_blocks
 from .._load import load_file_model
 from .._report import sections

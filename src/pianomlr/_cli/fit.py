@@ -11,9 +11,10 @@ import numpy as np
 import pianomlr
 
 from .._atomic import check_writable
+from .._files.applying import Encoding
 from .._files.data import Table
 from .._files.messages import InputError, counted, warn
-from .._files.model import Encoding, FileModel, options_for
+from .._files.model import FileModel, options_for
 from .._files.reading import read_blocks, read_whole
 from .._report import sections
 from .._report.facts import describe

@@ -7,9 +7,10 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from .._files.applying import Encoding, row_slices
 from .._files.columns import Features
 from .._files.messages import InputError
-from .._files.model import Encoding, FileModel, options_for, row_slices
+from .._files.model import FileModel, options_for
 from .._files.reading import read_blocks
 from .._layout import visible
 from .._load import load_file_model
@@ -46,6 +47,7 @@ class _Writer:
     def __init__(self, model: FileModel, proba: bool, top_k: int | None) -> None:
         self._classifier, self._proba = model.classifier, proba
         self._classes = model.classes_
+        self._order = self._classes.argsort()  # The columns of a table y come in any order.
         self._top_k = min(top_k or 0, len(self._classes))
         self._cells = pl.Series([csv_cell(str(label)) for label in self._classes])
         header = ["prediction"]
@@ -58,7 +60,8 @@ class _Writer:
         self._unwritten = ",".join(map(csv_cell, header)) + "\n"
 
     def _labels(self, labels: np.ndarray) -> pl.Series:
-        return self._cells.gather(np.searchsorted(self._classes, labels))
+        ranks = self._classes.searchsorted(labels, sorter=self._order)
+        return self._cells.gather(self._order[ranks])
 
     def write(self, features: Features) -> None:
         if self._top_k:

@@ -150,6 +150,10 @@ class Weights:
         values = self.values if self.support.is_full else self.on(full)
         return values[: full.n_weights].reshape(full.n_features, full.n_scores).T
 
+    def compact_coef(self) -> Matrix:
+        """Dense if the support is full, else CSR."""
+        return self.dense_coef() if self.support.is_full else self.sparse_coef()
+
     def sparse_coef(self) -> Matrix:
         """CSR of shape (scores, features), without stored zeros."""
         kept = self.nonzero()

@@ -1,6 +1,7 @@
 """What a cell's text means: missing, a number or a name."""
 
 import functools
+import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterable
@@ -48,6 +49,19 @@ def missing_spellings(options: ReadOptions, numeric: bool) -> set[str]:
         return usual
     added = {spelling.strip().lower() for spelling in options.missing}
     return (usual | added) - {spelling.strip().lower() for spelling in options.not_missing}
+
+
+def _missing_codes(options: ReadOptions) -> list[float]:
+    """A code such as -999 is missing however it is formatted."""
+    codes = []
+    for spelling in options.missing:
+        with suppress(ValueError):
+            codes.append(float(spelling))
+    return codes
+
+
+def _without(values: NDArray[np.float64], codes: list[float]) -> NDArray[np.float64]:
+    return np.where(np.isin(values, codes), np.nan, values) if codes else values
 
 
 def clean(cell: str) -> str:
@@ -100,6 +114,8 @@ def distinct_names(table: Table, name: str) -> tuple[list[str | None], NDArray[n
     cells = as_text(table, name).to_list()
     places = {cell: place for place, cell in enumerate(dict.fromkeys(cells))}
     missing = missing_spellings(table.options, numeric=False)
+    if table.frame.get_column(name).dtype.is_float():  # A stored -1 is spelt -1.0.
+        missing = missing | set(map(str, _missing_codes(table.options)))
     names = (clean(cell or "") for cell in places)
     return (
         [None if name.lower() in missing or not name else name for name in names],
@@ -136,15 +152,14 @@ def find_decimal(columns: Iterable[pl.Series]) -> str | None:
 @_once
 def numbers(table: Table, name: str) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
     """A column as numbers, and the rows that are neither numbers nor missing. Both give NaN."""
+    codes = _missing_codes(table.options)
+    finite = list(filter(math.isfinite, codes))  # In text, infinity also marks what is no number.
     if name in (simple := _simple_columns(table)):
-        values = simple[name]
+        values = _without(simple[name], finite)
     elif (column := table.frame[name]).dtype.is_numeric() or column.dtype == pl.Boolean:
-        values = column.cast(pl.Float64).to_numpy()
+        values = _without(column.cast(pl.Float64).to_numpy(), codes)
     else:
-        values = _read_numbers(table, as_text(table, name))
-    for spelling in table.options.missing:
-        with suppress(ValueError):  # A code such as -999 is missing however it is formatted.
-            values = np.where(values == float(spelling), np.nan, values)
+        values = _without(_read_numbers(table, as_text(table, name)), finite)
     strays = np.isinf(values).nonzero()[0]
     return (np.where(np.isinf(values), np.nan, values) if strays.size else values), strays
 
@@ -185,6 +200,7 @@ def _plain_numbers(table: Table, cells: pl.Series) -> tuple[NDArray[np.float64],
     """The cells that need no interpreting, and the rows of the others that are not empty."""
     plain = cells.cast(pl.Float64 if table.decimal == "." else pl.Int64, strict=False)
     values = plain.cast(pl.Float64).to_numpy(writable=True)
+    values = _without(values, list(filter(math.isinf, _missing_codes(table.options))))
     if plain.null_count() == cells.null_count():
         return values, np.empty(0, np.intp)
     return values, np.flatnonzero((plain.is_null() & cells.is_not_null()).to_numpy())

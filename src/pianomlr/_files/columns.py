@@ -32,6 +32,10 @@ class Gaps:
     unseen: Counter[str] = field(default_factory=Counter)
     examples: dict[str, str] = field(default_factory=dict)
 
+    def __add__(self, other: "Gaps") -> "Gaps":
+        examples = self.examples | other.examples
+        return Gaps(self.missing + other.missing, self.unseen + other.unseen, examples)
+
     def report(self) -> None:
         if missing := [f"{quoted(name)} ({n:,})" for name, n in self.missing.items() if n]:
             warn(

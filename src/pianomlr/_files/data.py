@@ -64,6 +64,7 @@ class Rows:
 
     file: str
     lines: NDArray[np.int64]
+    options: ReadOptions
     unit: str = "line"
 
     def __len__(self) -> int:
@@ -78,7 +79,6 @@ class Table(Rows):
     """Columns of text as it was written, or of the types that the format records."""
 
     frame: pl.DataFrame
-    options: ReadOptions
     has_header: bool = True
     decimal: str | None = "."  # None when the file does not show which mark it uses.
     target: str | None = None  # The column that the format sets aside for labels.
@@ -111,9 +111,11 @@ class Table(Rows):
 
     def resolve(self, name: str, option: str) -> str:
         """The column that a user means by a name, or by a position from 1 (-1 is the last)."""
-        if found := self.find(name):
+        position = int(name) if re.fullmatch(r"-?\d+", name) else 0
+        # Hyphens do not matter in a name, so -1 would find a column called 1.
+        if (position >= 0 or name in self.names) and (found := self.find(name)):
             return found
-        if re.fullmatch(r"-?\d+", name) and 0 < abs(position := int(name)) <= len(self.names):
+        if 0 < abs(position) <= len(self.names):
             return self.names[position - 1 if position > 0 else position]
         advice = "" if self.has_header else " No header was found: if it has one, give --header."
         if len(self.names) == 1:

@@ -10,7 +10,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from .cells import as_text, is_number, same_key
-from .data import Data, Matrix, ReadOptions, Table
+from .data import Data, Matrix, Table
 from .levels import MISSING, Levels, count_levels, warn_of_lookalikes
 from .messages import InputError, counted, flag, quoted, some, warn
 
@@ -28,7 +28,7 @@ def label_table(data: Data, target: str) -> Table:
         raise InputError(f"{data.file} has no labels.")
     frame = pl.DataFrame({target: data.labels})
     return Table(
-        file=data.file, lines=data.lines, unit=data.unit, frame=frame, options=ReadOptions()
+        file=data.file, lines=data.lines, unit=data.unit, frame=frame, options=data.options
     )
 
 

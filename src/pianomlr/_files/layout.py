@@ -54,9 +54,8 @@ def _find_start(rows: Sequence[Row], options: ReadOptions) -> Layout:
             return Layout(best, True, matches[best])
 
     start = wide[0] if wide else 0
-    if options.header is not None:
-        return Layout(start, options.header)
-    has_header = _is_header(rows[start], rows[start + 1 :], options.expect_header)
+    if (has_header := options.header) is None:
+        has_header = _is_header(rows[start], rows[start + 1 :], options.expect_header)
     if not has_header:  # A short row with numbers in it is data with gaps, and no title.
         while start and len(rows[start - 1]) == len(rows[start]):
             if not any(map(is_number, rows[start - 1])):

@@ -1,6 +1,5 @@
 """A classifier together with the way from a user's file to its features."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,12 +10,9 @@ from numpy.typing import NDArray
 from .._model_file import StrPath, save_estimator
 from .._ranking import feature_sizes
 from .columns import Features, Gaps
-from .data import Data, Matrix, ReadOptions, Table, column_names, numbered
+from .data import ReadOptions, Table, column_names, numbered
 from .encoders import MatrixEncoder, TableEncoder
 from .kinds import Decision
-from .messages import InputError
-
-_SCORES_AT_ONCE = 2**22  # Rows times classes.
 
 
 @dataclass
@@ -47,11 +43,12 @@ class FileModel:
     def decision_function(self, X: Any) -> Any:
         return self.classifier.decision_function(self._encoded(X))
 
-    def predict_top_k(self, X: Any, k: int) -> Any:
+    def predict_top_k(self, X: Any, k: int = 5) -> Any:
         return self.classifier.predict_top_k(self._encoded(X), k)
 
-    def summary(self, **options: Any) -> Any:
-        return self.classifier.summary(**{"feature_names": feature_names(self)} | options)
+    def summary(self, X: Any = None, y: Any = None, **options: Any) -> Any:
+        X = None if X is None else self._encoded(X)
+        return self.classifier.summary(X, y, **{"feature_names": feature_names(self)} | options)
 
     def save(self, path: StrPath) -> None:
         reading: dict[str, Any] = {"missing": self._missing, "not_missing": self._not_missing}
@@ -121,56 +118,6 @@ def options_for(model: FileModel, options: ReadOptions) -> ReadOptions:
         expected_names=tuple(names) if has_header else (),
         expect_header=has_header and bool(names),
     )
-
-
-class Encoding:
-    """Encodes the blocks of one file for a model, and keeps count of the gaps in them."""
-
-    def __init__(self, model: FileModel, target: str | None, first_index: int | None) -> None:
-        self.gaps = Gaps()
-        self._model, self._target = model, target
-        self._table: TableEncoder | None = None
-        self._matrix = model._encoder if isinstance(model._encoder, MatrixEncoder) else None
-        if first_index is not None:
-            self._matrix = MatrixEncoder(model.n_features_in_, first_index)
-
-    def _table_encoder(self, table: Table) -> TableEncoder:
-        named = hasattr(self._model, "feature_names_in_")
-        if not named and self._model.n_features_in_ > len(table.names):
-            raise InputError(
-                f"{table.file} has {len(table.names):,} columns, but the model takes "
-                f"{self._model.n_features_in_:,} features."
-            )
-        self._table = self._table or table_encoder(self._model)
-        return self._table
-
-    def features(self, data: Data) -> Features:
-        if isinstance(data, Table):
-            return self._table_encoder(data).encode(data, self.gaps, self._target)
-        if isinstance(self._model._encoder, TableEncoder):
-            raise InputError(
-                f"{data.file} is a sparse matrix, but the model was fitted to a table."
-            )
-        self._matrix = self._matrix or MatrixEncoder.for_width(data, self._model.n_features_in_)
-        return self._matrix.encode(data, self.gaps)
-
-    def target(self, data: Data) -> str:
-        if isinstance(data, Matrix):
-            return "y"
-        encoder = self._table_encoder(data)
-        _, target = encoder.match(data, self._target)
-        if target is None:
-            called = f" '{encoder.target}'" if encoder.target else ""
-            raise InputError(
-                f"{data.file} has no column{called} with the true classes. Name it with --target."
-            )
-        return target
-
-
-def row_slices(n_rows: int, n_classes: int) -> Iterator[slice]:
-    """Few enough rows at a time that their scores for all classes stay small."""
-    step = max(1, _SCORES_AT_ONCE // n_classes)
-    return (slice(start, start + step) for start in range(0, n_rows, step))
 
 
 def _as_table(X: Any, options: ReadOptions) -> Table:

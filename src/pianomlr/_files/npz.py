@@ -44,7 +44,13 @@ def read_npz(file: str, archive: ZipFile, options: ReadOptions) -> Iterator[Data
         return
     limits.check_count(file, width, "features", limits.MAX_FEATURES)
     yield Matrix(
-        file=file, lines=numbered(n_rows), unit="row", values=values, labels=labels, first_index=0
+        file=file,
+        lines=numbered(n_rows),
+        unit="row",
+        options=options,
+        values=values,
+        labels=labels,
+        first_index=0,
     )
 
 

@@ -1,6 +1,7 @@
 """Parquet files."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 
 import polars as pl
 
@@ -11,7 +12,7 @@ from .source import Source
 
 
 def read_parquet(source: Source, options: ReadOptions) -> Iterator[Table]:
-    try:
+    with _readable(source.name):
         scan = pl.scan_parquet(source.seekable())
         stored = scan.collect_schema().names()
         limits.check_count(source.name, len(stored), "columns", limits.MAX_COLUMNS)
@@ -34,6 +35,18 @@ def read_parquet(source: Source, options: ReadOptions) -> Iterator[Table]:
                     name for name, kind in kinds if kind in (pl.Categorical, pl.Enum)
                 ),
             )
+
+
+def parquet_shape(file: str) -> tuple[int, int]:
+    with _readable(file):
+        scan = pl.scan_parquet(file, glob=False)
+        return scan.select(pl.len()).collect().item(), len(scan.collect_schema())
+
+
+@contextmanager
+def _readable(file: str) -> Iterator[None]:
+    try:
+        yield
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
         reason = str(error).partition("\n")[0]
-        raise InputError(f"{source.name} is not a readable Parquet file ({reason}).") from error
+        raise InputError(f"{file} is not a readable Parquet file ({reason}).") from error

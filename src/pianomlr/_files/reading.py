@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 import scipy.sparse as sp
 
+from .._model_file import begins_model_file
 from . import limits
 from .arff import is_arff, read_arff
 from .data import Data, Matrix, ReadOptions, Table
@@ -69,7 +70,7 @@ def _blocks(source: Source, options: ReadOptions) -> Iterator[Data]:
         return _archive_blocks(source, options)
     if source.head.startswith(b"PAR1") and not source.head[4:5].decode("latin-1").isprintable():
         return read_parquet(source, options)
-    if source.head[8:10] == b'{"' and b"pianomlr" in source.head[:4096]:
+    if begins_model_file(source.head):
         raise InputError(f"{source.name} is a model file, where data was expected.")
 
     utf16 = source.head.startswith((b"\xff\xfe", b"\xfe\xff", b"\0\0\xfe\xff"))
@@ -81,7 +82,7 @@ def _blocks(source: Source, options: ReadOptions) -> Iterator[Data]:
     if is_arff(start):
         return read_arff(lines, options)
     if options.separator is None and is_svmlight(source.name, start):
-        return read_svmlight(lines)
+        return read_svmlight(lines, options)
     if start.lstrip().startswith(('{"', "[{", "{\n", "[\n", "<?xml", "<!DOCTYPE", "<html")):
         raise InputError(f"{source.name} looks like JSON or markup. Save it as {_FORMATS}.")
     return read_delimited(lines, options)

@@ -8,7 +8,7 @@ import polars as pl
 import scipy.sparse as sp
 
 from . import _svmlight, limits
-from .data import Matrix
+from .data import Matrix, ReadOptions
 from .messages import InputError, quoted
 from .text import Lines
 
@@ -29,7 +29,7 @@ def is_svmlight(file: str, text: str) -> bool:
     )
 
 
-def read_svmlight(lines: Lines) -> Iterator[Matrix]:
+def read_svmlight(lines: Lines, options: ReadOptions) -> Iterator[Matrix]:
     while lines.peek(0):
         first_line = lines.taken + 1
         text = lines.take_block().encode()
@@ -46,6 +46,7 @@ def read_svmlight(lines: Lines) -> Iterator[Matrix]:
         block = Matrix(
             file=lines.file,
             lines=numbers,
+            options=options,
             values=sp.csr_array((values, indices, indptr.astype(np.int32)), shape=shape),
             labels=pl.Series("y", labels, nan_to_null=True),
             first_index=None,

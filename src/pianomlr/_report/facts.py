@@ -12,7 +12,7 @@ from . import weights
 Facts = dict[str, Any]
 
 
-def describe(model: FileModel, top: int = 20) -> Facts:
+def describe(model: FileModel, top: int) -> Facts:
     classifier, encoder = model.classifier, model._encoder
     n_selected, ranked = weights.selected_features(model, top)
     return {

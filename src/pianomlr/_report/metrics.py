@@ -1,7 +1,7 @@
 """How well a model predicts, summed over blocks of rows."""
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,10 @@ class Metrics:
     )
     unknown_rows: int = 0  # Of classes that the model lacks.
     _loss: float = 0.0
+
+    def __add__(self, other: "Metrics") -> "Metrics":
+        sums = ("confusion", "calibration", "unknown_rows", "_loss")
+        return replace(self, **{name: getattr(self, name) + getattr(other, name) for name in sums})
 
     def add(
         self, classes: list[str], truth: NDArray[np.intp], log_proba: NDArray[np.float64]

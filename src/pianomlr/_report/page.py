@@ -7,11 +7,11 @@ from typing import Any
 
 import jinja2
 
-import pianomlr
-
+from .. import __version__
 from .._atomic import replacing
 from .._files.model import FileModel, feature_names
 from .._layout import visible
+from .._plots import plot_convergence, plot_cv, plot_path
 from . import figures, sections
 from .facts import Facts
 from .metrics import Metrics
@@ -43,7 +43,7 @@ def write_report(path: Path, model: FileModel, facts: Facts, metrics: Metrics) -
         lstrip_blocks=True,
     )
     page = environment.get_template("page.html.jinja").render(
-        version=pianomlr.__version__,
+        version=__version__,
         facts=facts,
         metrics=metrics,
         scores=scores,
@@ -77,18 +77,18 @@ def _plots(model: FileModel, metrics: Metrics) -> list[tuple[str, str, str]]:
     ]
     if model.history_.objective.min() < model.history_.objective.max():
         caption = "The training objective at each iteration of the final fit."
-        plots.append(("Convergence", caption, partial(pianomlr.plot_convergence, model.classifier)))
+        plots.append(("Convergence", caption, partial(plot_convergence, model.classifier)))
     if hasattr(model, "cv_results_"):
         plots += [
             (
                 "Cross-validation",
                 "The loss on held-out folds for each candidate. The simplest are on the left.",
-                partial(pianomlr.plot_cv, model.classifier),
+                partial(plot_cv, model.classifier),
             ),
             (
                 "Path",
                 "How each feature's weights grow as the penalty eases.",
-                partial(pianomlr.plot_path, model.classifier, feature_names=feature_names(model)),
+                partial(plot_path, model.classifier, feature_names=feature_names(model)),
             ),
         ]
     return [(title, caption, figures.drawn(draw)) for title, caption, draw in plots]

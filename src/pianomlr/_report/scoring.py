@@ -5,13 +5,14 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
+from .._files.applying import Encoding, row_slices
 from .._files.cells import distinct_names
 from .._files.columns import Features
 from .._files.data import Data
 from .._files.labels import label_table, report_unlabelled
 from .._files.levels import MISSING, UNSEEN, Levels
 from .._files.messages import InputError, counted, some, warn
-from .._files.model import Encoding, FileModel, row_slices
+from .._files.model import FileModel
 from .metrics import Metrics
 
 

@@ -3,15 +3,16 @@
 from collections import Counter
 from collections.abc import Sequence
 
-import pianomlr
-
 from .._files.kinds import Decision
 from .._files.messages import counted, quoted, some
+from .._load import ESTIMATORS
+from .._ranking import as_shown
 from .display import Section
 from .facts import Facts
 from .metrics import Metrics
 
 _MOST_ROWS = 60
+_MOST_CLASSES = 30
 _TERMINAL_GRID = 12  # Classes whose confusion matrix fits a terminal.
 _ALWAYS_SHOWN = ("alpha", "l1_ratio", "solver", "tol")
 
@@ -50,7 +51,7 @@ def model(facts: Facts) -> Section:
 
 def _settings(facts: Facts) -> str:
     """The main ones, and any that were changed."""
-    defaults = getattr(pianomlr, facts["estimator"])().get_params()
+    defaults = ESTIMATORS[facts["estimator"]]().get_params()
     return ", ".join(
         f"{name}=[{some(value, quote=False)}]" if isinstance(value, list) else f"{name}={value}"
         for name, value in facts["settings"].items()
@@ -63,9 +64,8 @@ def _cross_validation(facts: Facts) -> list[tuple[str, str]]:
         return []
     names = ("alpha", "l1_ratio", "max_nonzero")
     choice = ", ".join(f"{name}={found[name]:.6g}" for name in names if found[name] is not None)
-    scoring, error = found["scoring"], found["standard_error"]
-    score = -found["score"] if scoring.startswith("neg_") else found["score"]
-    result = f"{scoring.removeprefix('neg_').replace('_', ' ')} {score:.4f}"
+    (measure, sign), error = as_shown(found["scoring"]), found["standard_error"]
+    result = f"{measure} {sign * found['score']:.4f}"
     result += "" if error is None else f" (standard error {error:.4f})"
     return [
         ("chosen", choice),
@@ -126,8 +126,8 @@ def scores(metrics: Metrics) -> Section:
     return Section(f"Scores on {counted(metrics.rows, which)} of {metrics.file}", rows, note=note)
 
 
-def per_class(metrics: Metrics, most: int = 30) -> Section:
-    found, note = metrics.class_scores(), ""
+def per_class(metrics: Metrics) -> Section:
+    found, note, most = metrics.class_scores(), "", _MOST_CLASSES
     if len(found) > most:
         note = f"The {most} of {len(found):,} classes with the lowest F1. --json lists all."
         found = sorted(found, key=lambda score: (score.f1, -score.rows))[:most]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._files.model import FileModel, feature_names
-from .._ranking import feature_namer, largest, nonzeros_by_row
+from .._ranking import feature_namer, largest, nonzeros_by_row, ranking_units
 
 
 def count_nonzero(model: FileModel) -> int:
@@ -21,7 +21,8 @@ def selected_features(model: FileModel, most: int) -> tuple[int, list[dict[str, 
         strongest[features[stronger]], owner[features[stronger]] = weights[stronger], row
     used, name = np.flatnonzero(strongest), feature_namer(None, feature_names(model), width)
     labels = model.classes_[-model.coef_.shape[0] :]  # Of two classes, the second has the weights.
+    sizes = np.abs(strongest[used]) * ranking_units(model.classifier)[used]
     return len(used), [
         {"name": name(i), "class": str(labels[owner[i]]), "weight": float(strongest[i])}
-        for i in used[largest(np.abs(strongest[used]), most)].tolist()
+        for i in used[largest(sizes, most)].tolist()
     ]

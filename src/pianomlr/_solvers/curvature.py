@@ -25,6 +25,11 @@ class Plan(NamedTuple):
     cost: float = 0.0  # in passes
     depth: float = 0.0  # rows sampled for each feature of a block, unless it is exact
 
+    @property
+    def payback(self) -> float:
+        """The steps that a rough model serves however poor it proves, to be worth its cost."""
+        return 0 if self.exact else 0.7 * self.cost
+
 
 class Model(NamedTuple):
     kernel: Any

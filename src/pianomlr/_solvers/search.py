@@ -46,7 +46,7 @@ class Effort:
         """Steps that a model should serve. Curvature changes fast, then settles."""
         if plan.exact:
             return 1 if plan.cost < 10 else min(max(2, plan.cost / 20), 10)
-        return max(2, 0.35 * self.steps + 0.7 * plan.cost)
+        return max(2, 0.35 * self.steps + plan.payback)
 
 
 def confirms(rough: float, precise: float, tol: float) -> bool:
@@ -80,7 +80,7 @@ class Search:
         self.pairs = Pairs(size, capacity, dtype, self._workspace)
         self._direction, self._trial, self._trial_gradient = (np.empty(size) for _ in range(3))
         self._model: curvature.Model | None = None
-        self._age, self._lifetime = 0, 0.0  # of the model, in steps
+        self._age, self._shelf_life = 0, 0.0  # of the model, in steps
 
     def finish(self) -> Status:
         """Descends to the end, and leaves `value` and `gradient` in float64."""
@@ -126,14 +126,14 @@ class Search:
         self.monitor.revise(self.value)
 
     def _current_model(self) -> curvature.Model:
-        if self._model is None or self._age >= self._lifetime:
+        if self._model is None or self._age >= self._model.plan.payback + self._shelf_life:
             if self._model and self._model.plan.exact:  # there is none richer
                 plan = self._model.plan
             else:
                 plan = curvature.plan(self.problem, self.support, self.effort.passes)
             self._model = None  # frees the old one first
             self._model, self._age = self._build(plan), 0
-            self._lifetime = self.effort.lifetime(plan)
+            self._shelf_life = self.effort.lifetime(plan) - plan.payback
             self.effort.steps += int(plan.exact * plan.cost / 10)  # so a round cannot drag on
             self.pairs.change_model(keep=0 if plan.exact else 5)
         return self._model
@@ -171,7 +171,7 @@ class Search:
         passes = (
             5 + 5 * model.plan.cost
             if model.plan.exact
-            else 0.1 + min(curvature.hardness(self.effort.passes), 20)
+            else 0.1 + min(curvature.hardness(self.effort.passes), 5)
         )
         budget = passes * curvature.pass_cost(self.problem.data, self.support)
         model.kernel.descend(
@@ -202,7 +202,7 @@ class Search:
             promised, fall = length * max(predicted, 0), self.value - value
             if fall >= 1e-4 * promised:
                 if length < 1:
-                    self._lifetime *= np.sqrt(length)  # a model that overshoots is out of date
+                    self._shelf_life *= np.sqrt(length)  # a model that overshoots is out of date
                     effort.trust = max(_TRUST, effort.trust * max(length, 0.1) / 2)
                 elif fall > 0.8 * promised:  # the damping, not the loss, limited the step
                     effort.trust = min(4 * effort.trust, 1e12)
