@@ -5,6 +5,7 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.metrics import accuracy_score, log_loss
@@ -105,6 +106,8 @@ def test_sizes_cross_with_alphas(draw):
 @pytest.mark.parametrize("cv", [5, KFold(5)], ids=["stratified", "in order"])
 @pytest.mark.parametrize("sizes", [(5, 4, 1), (1, 5, 4), (9, 1)], ids=str)
 def test_classes_missing_from_folds(draw, sizes, cv, scoring):
+    if scoring == "neg_brier_score" and len(sizes) > 2 and sklearn.__version__.startswith("1.6."):
+        pytest.skip("scikit-learn has a Brier score for more than two classes from 1.7 on")
     X, y = draw(10)[0], np.arange(len(sizes)).repeat(sizes)
     model = search(alphas=[2, 0.5], cv=cv, scoring=scoring, tol=1e-6).fit(X, y)
     assert np.isfinite(fold_scores(model)).all()

@@ -43,8 +43,9 @@ def cvxpy_fit(X, counts, offset, alpha, factor, l1_ratio=0.0, grouped=False):
     scores = X @ W + np.ones((n, 1)) @ b
     scores = (cp.hstack([np.zeros((n, 1)), scores]) if m == 2 else scores) + offset
     loss = counts.sum(axis=1) @ cp.log_sum_exp(scores, axis=1) - cp.sum(cp.multiply(counts, scores))
-    sizes, squares = cp.norm(W, 2 if grouped else 1, axis=1), cp.sum(cp.square(W), axis=1)
-    penalty = l1_ratio * (factor @ sizes) + (1 - l1_ratio) / 2 * (factor @ squares)
+    lasso = factor @ cp.norm(W, 2 if grouped else 1, axis=1)
+    ridge = cp.sum_squares(np.diag(np.sqrt(factor)) @ W) / 2
+    penalty = l1_ratio * lasso + (1 - l1_ratio) * ridge
     problem = cp.Problem(cp.Minimize(loss + alpha * penalty))
     return problem.solve(cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND), W.value.T
 

@@ -19,6 +19,9 @@ from pianomlr import (
 
 NAMES = ["$x$", r"$\nocommand{$", "_private", "<b>", "a" * 50 + "z"]
 
+# Matplotlib 3.8 calls names that pyparsing has since deprecated.
+silently = pytest.mark.filterwarnings("error", "ignore:'[a-zA-Z]+' (argument is )?deprecated")
+
 
 @pytest.fixture
 def ax():
@@ -143,14 +146,14 @@ def test_names_stay_text(searched, ax, plot):
         assert shown in svg
 
 
-@pytest.mark.filterwarnings("error")
+@silently
 @pytest.mark.parametrize("plot", [plot_path, plot_cv, plot_convergence, plot_weights])
 def test_a_model_without_weights_can_be_drawn(draw, ax, plot):
     model = PianoClassifierCV([1e6], cv=2).fit(*draw())
     assert "</svg>" in rendered(plot(model, ax))
 
 
-@pytest.mark.filterwarnings("error")
+@silently
 @pytest.mark.parametrize("x", ["iteration", "seconds"])
 @pytest.mark.parametrize("length", [1, 3])
 @pytest.mark.parametrize(
