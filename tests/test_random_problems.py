@@ -7,9 +7,9 @@ from sklearn.exceptions import ConvergenceWarning
 from benchmarks.random_problems import Case, draw, judge
 
 QUICK = [seed for seed in range(60) if draw(seed).traits[0] in ("small", "wide")]
-# Outlying rows, a weak lasso, wide data of uneven scales, a flat direction among zeros, and a loss
-# that one step takes below the range of exp.
-DIFFICULT = [68, 150, 195, 720, 350, 1101, 531, 741]
+# Outlying rows, a weak lasso, wide data of uneven scales, a flat direction among zeros, a loss that
+# one step takes below the range of exp, and a long fit that slows to a crawl.
+DIFFICULT = [68, 150, 195, 720, 350, 1101, 531, 741, 1741]
 
 
 @pytest.mark.parametrize("seed", QUICK + DIFFICULT)

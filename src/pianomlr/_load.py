@@ -60,7 +60,7 @@ def _estimator(path: StrPath, content: dict[str, Any]) -> Any:
     try:
         if content["estimator"] not in ESTIMATORS:
             raise TypeError(f"unknown estimator {content['estimator']!r}")
-        kind = ESTIMATORS[content["estimator"]]
+        kind: Any = ESTIMATORS[content["estimator"]]
         known = kind().get_params(deep=False)
         # A later release may add parameters without changing what the fitted attributes mean.
         estimator = kind(**{k: v for k, v in content["parameters"].items() if k in known})

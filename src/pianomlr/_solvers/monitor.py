@@ -114,6 +114,12 @@ def remaining_descent(objectives: list[float]) -> float:
     window = max(2, len(objectives) // 6)
     if len(objectives) <= 2 * window:
         return np.inf
+    # A long fit can slow to a steady crawl, which a long window takes for dying down.
+    windows = (window, window // 4) if window >= 16 else (window,)
+    return max(_left_at_the_rate_of(objectives, each) for each in windows)
+
+
+def _left_at_the_rate_of(objectives: list[float], window: int) -> float:
     first, middle, last = objectives[-1 - 2 * window], objectives[-1 - window], objectives[-1]
     earlier, later = first - middle, middle - last
     if later <= 0:
