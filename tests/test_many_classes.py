@@ -14,7 +14,7 @@ import pianomlr
 from pianomlr import PianoClassifier
 from pianomlr._data import LocalData, Support, Weights
 from pianomlr._options import Options
-from pianomlr._solvers.search import _reined_in
+from pianomlr._solvers import by_class
 from pianomlr._training_data import training_data
 
 Lasso = partial(PianoClassifier, l1_ratio=1, sparse_coef=True, n_jobs=1)
@@ -201,15 +201,19 @@ def test_a_memory_mapped_matrix_is_read_in_place(dtype, tmp_path):
     assert_array_equal(model.coef_, PianoClassifier(n_jobs=1).fit(X, y).coef_)
 
 
-def test_only_the_classes_whose_scores_would_leap_are_reined_in():
-    X, y = documents(200, 10, 40)
-    problem, rng = Options(l1_ratio=1).problem(training_data(X, y)[0]), np.random.default_rng(0)
-    support = Support(10, 40, np.flatnonzero(rng.random(400) < 0.3))
-    step = Weights(support, rng.normal(size=support.size) / 20)
-    step.intercepts[:] += 7  # the same for every class, so no probability changes
-    assert _reined_in(problem, step, trust=3) is None
+@pytest.mark.parametrize("shift", [0, 100])
+def test_only_a_class_that_overshoots_has_its_step_cut(shift):
+    X, y = documents(400, 10, 40)
+    problem = Options(l1_ratio=1).problem(training_data(X, y)[0])
+    support = Support(10, 40, np.arange(0, 400, 3))
+    start, step = (Weights(support, np.zeros(support.size)) for _ in range(2))
+    start.intercepts[[4, 9]] = -1, -2
+    step.intercepts[[4, 9]] = 0.5, 4  # half way to the optimum, and as far beyond it as before
+    step.intercepts[:] += shift  # which changes no probability
+    gradients = np.empty((2, support.size))
+    problem.evaluate(start, gradients[0])
+    problem.evaluate(Weights(support, start.values + step.values), gradients[1])
 
-    step.intercepts[[4, 9]] += 5, -20
-    reined = Weights(support, _reined_in(problem, step, trust=3))
-    before, after = ((X @ w.dense_coef().T + w.intercepts).mean(axis=0) for w in (step, reined))
-    assert_allclose(after, np.where(np.arange(40) == 4, np.median(before) + 1, before))
+    cut = Weights(support, by_class.backtracked(problem, start, step, *gradients)).intercepts
+    assert_allclose(np.delete(cut, 9), 0.5 * (np.arange(39) == 4))
+    assert 1 <= cut[9] < 2.5

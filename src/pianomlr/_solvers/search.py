@@ -11,14 +11,13 @@ from .._kernels import native
 from .._problem import Problem
 from .._result import Status
 from .._types import Floats
-from . import curvature
+from . import by_class, curvature
 from .monitor import Monitor
 from .pairs import Pairs
 from .stopping import Step, verdict
 
 _EPSILON = float(np.finfo(np.float64).eps)
 _TRUST = 3.0
-_MANY_CLASSES = 32
 _LARGE = 10**5  # coordinates, from which the pairs are the bulk of an iteration
 
 
@@ -69,6 +68,7 @@ class Search:
         self.support: Support = weights.support
         size, self._workspace = self.support.size, problem.data.workspace
         self._smooth = problem.penalty.is_smooth
+        self._by_class = by_class.applies(problem, self.support)
         if known is None:
             self.gradient = np.empty(size)
             self._evaluate()
@@ -177,11 +177,7 @@ class Search:
         model.kernel.descend(
             self.gradient, w, penalty.l1, penalty.grouped, *low_rank, budget, direction
         )
-        predicted = self._settle(direction)
-        reined = _reined_in(self.problem, Weights(self.support, direction), self.effort.trust)
-        if reined is not None and (rest := self._settle(reined)) > abs(predicted) / 2:
-            direction[:], predicted = reined, rest
-        return predicted
+        return self._settle(direction)
 
     def _settle(self, step: Floats) -> float:
         """Shifts the step to where the penalty is least. Returns its fall to first order."""
@@ -193,13 +189,17 @@ class Search:
 
     def _move(self, predicted: float) -> bool:
         """Backtracks until the objective falls by enough. False if it falls by mere noise."""
-        effort, length = self.effort, 1.0
+        effort, length, cuts = self.effort, 1.0, 0
         noise = self.value * (3e-9 if effort.single else 4 * _EPSILON)
         effort.steps += 1
         self._age += 1
         while np.isfinite(predicted) and predicted > -noise:
             trial, value = self._try(length)
             promised, fall = length * max(predicted, 0), self.value - value
+            poor = self._by_class and promised > 100 * noise and not fall > promised / 4
+            if poor and length == 1 and cuts < 3 and (rest := self._cut_by_class(predicted)):
+                predicted, cuts = rest, cuts + 1
+                continue
             if fall >= 1e-4 * promised:
                 if length < 1:
                     self._shelf_life *= np.sqrt(length)  # a model that overshoots is out of date
@@ -207,6 +207,8 @@ class Search:
                 elif fall > 0.8 * promised:  # the damping, not the loss, limited the step
                     effort.trust = min(4 * effort.trust, 1e12)
                 self._accept(trial, value)
+                if poor or cuts:  # a few classes' overshoot would distort the model of them all
+                    self.pairs.clear()
                 if length == 1 and fall > 0.9 * promised > 1e3 * noise and effort.trust > 1e3:
                     self._run_on()
                 return promised > noise
@@ -215,6 +217,19 @@ class Search:
             vertex = promised / (2 * (promised - fall))
             length *= min(vertex, 0.5) if vertex > 0.1 else 0.1
         return False
+
+    def _cut_by_class(self, predicted: float) -> float | None:
+        """Shortens the step just tried, if that changes much. Returns its new predicted fall."""
+        step, gradients = (
+            Weights(self.support, self._direction),
+            (self.gradient, self._trial_gradient),
+        )
+        with np.errstate(invalid="ignore", over="ignore"):  # the trial may have overflowed
+            shorter = by_class.backtracked(self.problem, self.weights, step, *gradients)
+        if not 0 < (rest := self._settle(shorter)) < 0.95 * predicted:
+            return None
+        self._direction[:] = shorter
+        return rest
 
     def _run_on(self) -> None:
         """The objective is all but linear here, so the step doubles for as long as that gains."""
@@ -237,23 +252,3 @@ class Search:
         self._trial_gradient, self.gradient = self.gradient, self._trial_gradient
         self.value = value
         self.monitor.record(value, trial)
-
-
-def _reined_in(problem: Problem, step: Weights, trust: float) -> Floats | None:
-    """The step, shortened for each class whose score in the mean row would rise far, if any.
-
-    A rare class has next to no curvature in the other classes' rows, where its loss is exponential.
-    One such class would otherwise cut every class's step.
-    """
-    support, most = step.support, trust / _TRUST
-    separable = problem.intercept and not (problem.penalty.grouped or support.is_full)
-    if support.n_scores <= _MANY_CLASSES or not separable:
-        return None
-    moves = step.values[: support.n_weights] * problem.data.summary.mean[support.feature]
-    rise = step.intercepts + np.bincount(support.score, moves, support.n_scores)
-    common = np.median(rise)
-    length = most / np.maximum(rise - common, most)
-    if length.min() == 1:
-        return None
-    weights = step.values[: support.n_weights] * length[support.score]
-    return np.append(weights, common + length * (step.intercepts - common))
