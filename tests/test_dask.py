@@ -164,6 +164,14 @@ class TestLocalScheduler:
         with pytest.warns(ConvergenceWarning, match="no optimum exists"):
             Model(alpha=0, tol=1e-6).fit(chunked(IRIS), SPECIES)
 
+    def test_a_table_of_counts_keeps_its_names(self):
+        table = pytest.importorskip("polars").DataFrame(np.eye(3)[SPECIES], schema=NAMES.tolist())
+        assert_array_equal(Model().fit(chunked(IRIS), table).classes_, NAMES)
+
+    def test_the_summary_notes_fractional_weights(self):
+        model = Model(alpha=0).fit(chunked(IRIS[50:]), SPECIES[50:], sample_weight=0.5)
+        assert "fractions" in model.summary().notes[0]
+
     def test_solve_and_path(self):
         X, y = IRIS[50:], SPECIES[50:]
         solve = partial(pianomlr.solve, alpha=1, tol=1e-10, n_jobs=2)
@@ -190,6 +198,7 @@ class TestLocalScheduler:
             ({"X": chunked(IRIS[:, 0])}, "two dimensions"),
             ({"X": chunked(IRIS).map_blocks(lambda x: x[:35])}, "35 rows here.*declare 40"),
             ({"y": None}, "y is None"),
+            ({"y": [*NAMES[SPECIES[1:]].tolist(), np.nan]}, "missing label.*row 149"),
             ({"y": of_unknown_size(SPECIES[1:])}, "X has 150 rows, but y has 149"),
             ({"y": chunked(0 * SPECIES)}, "only one class"),
             ({"y": chunked(np.r_[SPECIES[1:], np.nan])}, "row 120: y contains NaN.*row 29"),

@@ -121,6 +121,32 @@ def test_separable_classes_without_a_penalty(X, y, store):
     assert np.isfinite(model.coef_).all()
 
 
+@pytest.mark.parametrize("size", [1, 20, 100])
+def test_offsets_do_not_hide_separable_classes(size):
+    offset = size * np.random.default_rng(0).normal(size=100)
+    with pytest.warns(ConvergenceWarning, match="no optimum exists"):
+        PianoClassifier(0.0).fit(*SEPARABLE["two classes"], offset=offset)
+
+
+def test_one_light_row_gives_separable_classes_an_optimum():
+    X, y, weight = np.arange(5.0)[:, None], [0, 0, 1, 1, 0], [1, 1, 1, 1, 1e-9]
+    model = PianoClassifier(0.0).fit(X, y, sample_weight=weight)
+    # With slope w about x = 1.5, the loss is 2 exp(-w / 2) + 2.5e-9 w, to nine digits.
+    assert model.objective_ == pytest.approx(5e-9 * (1 + np.log(4e8)), rel=1e-3)
+    assert model.converged_
+
+
+def test_offsets_that_fit_every_row_are_not_separation():
+    model = PianoClassifier(0.0).fit([[0], [0], [1], [1]], [0, 1, 0, 1], offset=[-20, 20, -20, 20])
+    assert model.converged_ and model.objective_ == pytest.approx(4 * np.exp(-20))
+
+
+def test_a_penalised_feature_that_separates_leaves_an_optimum():
+    X = np.column_stack([[0, 1, 0, 1, 0, 1], [0, 0, 0, 0, 1e8, 1e8]])
+    model = PianoClassifier(penalty_factor=[0, 1]).fit(X, [0, 0, 1, 1, 1, 1])
+    assert model.converged_ and model.objective_ == pytest.approx(4 * np.log(2))
+
+
 @l1_ratios
 def test_very_wide_sparse_data_stays_sparse(l1_ratio):
     rng, (n, d, m) = np.random.default_rng(0), (500, 200_000, 20)

@@ -135,10 +135,16 @@ def test_names_and_classes():
         found.alphas = None
 
 
-def test_features_that_cannot_help():
-    found = path(np.ones((6, 2)), [0, 0, 0, 0, 1, 1], alphas=3)
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("l1_ratio", [0, 0.5, 1])
+def test_features_that_cannot_help(l1_ratio):
+    found = path(np.ones((6, 2)), [0, 0, 0, 0, 1, 1], alphas=3, l1_ratio=l1_ratio)
     assert (found.alphas > 0).all() and not any(coef.nnz for coef in found.coefs)
     assert found.intercepts == pytest.approx(np.log(0.5))
+    xor = path([[0, 0], [0, 1], [1, 0], [1, 1]], [0, 1, 1, 0], l1_ratio=l1_ratio)
+    assert xor.objectives == pytest.approx(4 * np.log(2))
+    free = path([[0], [0], [0], [1], [1]], [0, 0, 1, 0, 1], l1_ratio=l1_ratio, penalty_factor=[0])
+    assert free.objectives == pytest.approx(3 * np.log(3))
 
 
 @pytest.mark.parametrize("limit", [{"max_time": 0}, {"max_iter": 1}])

@@ -1,19 +1,15 @@
-"""Dask arrays and data frames as blocks of rows, and predictions that stay lazy."""
+"""Dask arrays and data frames as blocks of rows."""
 
-from collections.abc import Callable, Sequence
-from copy import copy
+from collections.abc import Sequence
 from functools import partial
 from itertools import pairwise
 from typing import Any
 
-import dask.array as da
 import numpy as np
 from scipy import sparse
-from sklearn.metrics import accuracy_score
 
 from ._data.cluster import Cluster, Remote, task
-from ._inputs import as_matrix, is_dask
-from ._threads import thread_count
+from ._inputs import as_label_array, is_dask
 
 
 def _is_frame(value: Any) -> bool:
@@ -45,16 +41,16 @@ def aligned_rows(cluster: Cluster, X: Any, **others: Any) -> list[tuple[Any, ...
     for frames in (True, False):
         names = [k for k, value in given.items() if is_dask(value) and _is_frame(value) == frames]
         given.update(zip(names, cluster.keep([given[name] for name in names]), strict=True))
-    blocks = _row_blocks(X := given.pop("X"))
-    sizes = _heights(X, blocks, cluster)
+    blocks = row_blocks(X := given.pop("X"))
+    sizes = heights(X, blocks, cluster)
     if not sum(sizes):
         raise ValueError("X has no rows; it needs at least 1 sample.")
-    cut = [_cut_like(name, value, sizes, cluster) for name, value in given.items()]
+    cut = [cut_like(name, value, sizes, cluster) for name, value in given.items()]
     rows = zip(sizes, np.cumsum([0, *sizes[:-1]]).tolist(), blocks, *cut, strict=True)
     return [row for row in rows if row[0]]
 
 
-def _row_blocks(collection: Any) -> list[Remote]:
+def row_blocks(collection: Any) -> list[Remote]:
     """One task for each chunk of rows, with all its columns."""
     if _is_frame(collection):
         return list(collection.to_delayed())
@@ -63,26 +59,26 @@ def _row_blocks(collection: Any) -> list[Remote]:
     return [row[0] if len(row) == 1 else task(partial(join, axis=1), *row) for row in grid]
 
 
-def _heights(collection: Any, blocks: Sequence[Remote], cluster: Cluster) -> list[int]:
+def heights(collection: Any, blocks: Sequence[Remote], cluster: Cluster) -> list[int]:
     """The number of rows in each block; they are counted only if Dask does not know."""
-    known = _known_heights(collection)
+    known = known_heights(collection)
     return cluster.gather([task(_height, b) for b in blocks]) if np.isnan(known).any() else known
 
 
-def _cut_like(name: str, value: Any, wanted: Sequence[int], cluster: Cluster) -> list[Any]:
+def cut_like(name: str, value: Any, wanted: Sequence[int], cluster: Cluster) -> list[Any]:
     """An argument with one entry per row, in Dask or in memory, as blocks of `wanted` heights."""
     if is_dask(value) and value.ndim == 0:
         value = value.compute()
     if value is None or (not is_dask(value) and np.isscalar(value)):
         return [value] * len(wanted)
     if is_dask(value):
-        blocks = _row_blocks(value)
-        found = _heights(value, blocks, cluster)
+        blocks = row_blocks(value)
+        found = heights(value, blocks, cluster)
     else:
         if sparse.issparse(value):
             value = value.tocsr()
-        elif not hasattr(value, "iloc"):
-            value = np.atleast_1d(value)
+        elif not getattr(value, "shape", ()):  # a table stays one, and keeps its names
+            value = np.atleast_1d(as_label_array(value) if name == "y" else value)
         blocks, found = [value], [value.shape[0]]
     if sum(found) != sum(wanted):
         raise ValueError(
@@ -119,43 +115,7 @@ def join(*blocks: Any, axis: int = 0) -> Any:
     return np.concatenate(blocks, axis=axis)
 
 
-def lazy_scores(model: Any, X: Any, offset: Any, finish: Callable[[Any], Any]) -> Any:
-    """`model._map_scores` as a Dask array with X's chunks of rows."""
-    blocks, sizes, cluster = _row_blocks(X), _known_heights(X), Cluster(1)
-    unknown = is_dask(offset) and offset.ndim and np.isnan(_known_heights(offset)).all()
-    if unknown and np.isnan(sizes).all() and len(_known_heights(offset)) == len(blocks):
-        offsets = _row_blocks(offset)  # cut from the same table, as each task will check
-    else:
-        sizes = sizes if offset is None else _heights(X, blocks, cluster)
-        offsets = _cut_like("offset", offset, sizes, cluster)
-    shared, nothing = _frozen(model), finish(np.zeros((1, len(model.classes_))))[:0]
-    predict = partial(_predict, finish=finish, nothing=nothing)
-    parts = [
-        da.from_delayed(task(predict, shared, block, own), (size, *nothing.shape[1:]), meta=nothing)
-        for block, own, size in zip(blocks, offsets, sizes, strict=True)
-    ]
-    return da.concatenate(parts)
-
-
-def accuracy(model: Any, X: Any, y: Any, sample_weight: Any) -> float:
-    model._check_fitted()
-    model._match_columns(X, reset=False)
-    cluster, shared = Cluster(thread_count(model.n_jobs)), _frozen(model)
-    rows = aligned_rows(cluster, X, y=y, sample_weight=sample_weight)
-    right, total = cluster.reduce(np.add, [task(_hits, shared, *row[2:]) for row in rows])
-    if total == 0:
-        raise ValueError("sample_weight is zero in every row; at least one weight must be nonzero.")
-    return float(right / total)
-
-
-def _frozen(model: Any) -> Remote:
-    """The model as it is now, which a later fit will not change. Names are checked beforehand."""
-    frozen = copy(model)
-    vars(frozen).pop("feature_names_in_", None)
-    return task(partial(_itself, frozen))
-
-
-def _known_heights(collection: Any) -> list[Any]:
+def known_heights(collection: Any) -> list[Any]:
     return (
         [np.nan] * collection.npartitions if _is_frame(collection) else list(collection.chunks[0])
     )
@@ -167,17 +127,3 @@ def _height(block: Any) -> int:
 
 def _rows(block: Any, begin: int, end: int) -> Any:
     return getattr(block, "iloc", block)[begin:end]
-
-
-def _itself(value: Any) -> Any:
-    return value
-
-
-def _hits(model: Any, X: Any, y: Any, weight: Any) -> tuple[float, float]:
-    total = X.shape[0] if weight is None else np.sum(weight)
-    predicted = model.predict(as_matrix(X))
-    return total and accuracy_score(y, predicted, normalize=False, sample_weight=weight), total
-
-
-def _predict(model: Any, X: Any, offset: Any, finish: Callable[[Any], Any], nothing: Any) -> Any:
-    return model._map_scores(as_matrix(X), offset, finish) if X.shape[0] else nothing

@@ -117,7 +117,6 @@ def _wald(problem: Problem, weights: Weights) -> Inference:
     )
     estimable: Mask = active & (drift <= 1e-6 * span)
     spread = by_term(root)
-    counts = data.targets.count if isinstance(data, LocalData) else data.class_totals
     return {
         "covariance": spread @ spread.transpose(0, 2, 1),
         "estimable": estimable,
@@ -125,10 +124,14 @@ def _wald(problem: Problem, weights: Weights) -> Inference:
         "log_likelihood": -float(loss),
         "parameters": root.shape[1],
         "observations": float(data.class_totals.sum()),
-        "fractional": bool((counts != np.round(counts)).any()),
+        "fractional": data.total(_count_fractions) > 0,
         # Newton's decrement: how many standard errors any estimate may be from the maximum.
         "shortfall": float(np.linalg.norm(slope.ravel()[kept] @ root)),
     }
+
+
+def _count_fractions(data: LocalData) -> int:
+    return int(np.count_nonzero(data.targets.count % 1))
 
 
 def _inverse_root(information: Floats) -> tuple[Floats, Floats, Floats]:

@@ -57,7 +57,7 @@ def encode_targets(y: Any, weight: Floats) -> tuple[Targets, NDArray[Any]]:
     if y is None:
         raise ValueError("Fitting requires y to be passed, but the target y is None.")
     n_rows, names = len(weight), getattr(y, "columns", None)
-    y = y if sparse.issparse(y) else _as_array(y)
+    y = y if sparse.issparse(y) else as_label_array(y)
     if y.ndim > 2:
         raise ValueError(f"y has shape {y.shape}; it must be labels or a table of class counts.")
     if y.ndim == 0 or y.shape[0] != n_rows:
@@ -170,7 +170,7 @@ def _check_unmasked(name: str, values: Any) -> None:
         raise ValueError(f"{name} has masked values; fill them in, or leave their rows out.")
 
 
-def _as_array(y: Any) -> NDArray[Any]:
+def as_label_array(y: Any) -> NDArray[Any]:
     """Left to itself, NumPy turns a NaN or a number in a list of texts into one more text."""
     _check_unmasked("y", y)
     array = np.asarray(y)

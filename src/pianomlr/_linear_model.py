@@ -76,7 +76,7 @@ class LinearModel(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         """The share of rows, or of their weight, whose class is predicted right."""
         if not is_dask(X):
             return float(super().score(X, y, sample_weight))
-        from ._dask_rows import accuracy
+        from ._dask_predict import accuracy
 
         return accuracy(self, X, y, sample_weight)
 
@@ -161,7 +161,7 @@ class LinearModel(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         """Applies `finish` to the (rows, classes) scores of one block of rows after another."""
         self._check_fitted()
         if is_dask(X):
-            from ._dask_rows import lazy_scores
+            from ._dask_predict import lazy_scores
 
             self._match_columns(X, reset=False)
             return lazy_scores(self, X, offset, finish)  # type: ignore[no-any-return]

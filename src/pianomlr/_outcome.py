@@ -11,11 +11,12 @@ from ._types import Floats
 
 _CAUSES = {
     Status.MAX_ITER: "it reached max_iter. Raise max_iter, or strengthen the penalty.",
-    Status.MAX_TIME: "it reached max_time. Allow more time, or continue with warm_start=True.",
+    Status.MAX_TIME: "it reached max_time. Allow more time, or strengthen the penalty.",
     Status.STALLED: "rounding errors exceed its progress. Raise tol, or centre and scale X.",
     Status.NO_OPTIMUM: (
         "no optimum exists, because unpenalised features make some classes separable and the "
-        "weights can grow for ever. The weights returned are finite; set alpha > 0 for stable ones."
+        "weights can grow for ever. The weights returned are finite; for stable ones, "
+        "set alpha > 0 and leave no zero in penalty_factor."
     ),
 }
 

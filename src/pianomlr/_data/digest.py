@@ -18,9 +18,7 @@ _Words: TypeAlias = NDArray[Any]  # of uint64
 
 
 def digest(data: Data) -> str:
-    sharded: Any = data
-    total = _sum_over_rows(data) if isinstance(data, LocalData) else sharded.total(_sum_over_rows)
-    return f"{total % 2**64:016x}"
+    return f"{data.total(_sum_over_rows) % 2**64:016x}"
 
 
 def _sum_over_rows(data: LocalData) -> int:

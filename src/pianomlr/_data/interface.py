@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -81,12 +82,17 @@ class Data(ABC):
     entries: int  # stored values of X
     is_sparse: bool
     class_totals: Floats
+    least_count: float  # the smallest weight above zero that a row gives to a class
     offset_spread: float  # no two classes' offsets in one row differ by more
     workspace: Any
 
     @property
     @abstractmethod
     def summary(self) -> Summary: ...
+
+    @abstractmethod
+    def total(self, question: Callable[[Any], Any]) -> Any:
+        """The sum of the answers to `question`, which is given each block as `LocalData`."""
 
     @abstractmethod
     def columns(self, features: Indices, single: bool = False) -> Data:

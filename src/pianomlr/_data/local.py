@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -29,7 +29,7 @@ class LocalData(Data):
         self.X, self.targets, self.workspace, self._summary = X, targets, workspace, summary
         self.n_rows, self.n_features = X.shape
         self.n_scores, self.entries = targets.n_scores, X.size
-        self.class_totals = targets.class_totals
+        self.class_totals, self.least_count = targets.class_totals, targets.least_count
         self.matrix = self._view(X)
         self.offset_spread = 0.0 if targets.offset is None else _spread(targets.offset)
 
@@ -69,6 +69,9 @@ class LocalData(Data):
                     shift + mean, variance, sums[:, 2].min(0), sums[:, 3].max(0)
                 )
         return self._summary
+
+    def total(self, question: Callable[[LocalData], Any]) -> Any:
+        return question(self)
 
     def columns(self, features: Indices, single: bool = False) -> LocalData:
         X = self._select(features, np.float32 if single else self.X.dtype, may_densify=single)

@@ -70,6 +70,7 @@ class Census:
     n_scores: int
     is_sparse: bool
     class_totals: Floats
+    least_count: float
     offset_spread: float
     column_entries: Indices
     summary: Summary
@@ -87,8 +88,8 @@ class Census:
             with np.errstate(invalid="ignore"):  # a bad value must show even in these rows
                 mean = (data.X * 0.0).sum(axis=0, dtype=np.float64)
             summary = Summary(mean, np.zeros(d), np.full(d, np.inf), np.full(d, -np.inf))
-        facts = data.n_scores, data.is_sparse, data.class_totals, data.offset_spread
-        return cls(data.n_rows, *facts, entries, summary)
+        facts = data.is_sparse, data.class_totals, data.least_count, data.offset_spread
+        return cls(data.n_rows, data.n_scores, *facts, entries, summary)
 
     def __add__(self, other: Census) -> Census:
         """Variances merge about their own means, which loses no digits to a column's offset."""
@@ -103,6 +104,7 @@ class Census:
             self,
             n_rows=self.n_rows + other.n_rows,
             class_totals=totals,
+            least_count=min(self.least_count, other.least_count),
             offset_spread=max(self.offset_spread, other.offset_spread),
             column_entries=self.column_entries + other.column_entries,
             summary=Summary(mean, variance, np.minimum(a.low, b.low), np.maximum(a.high, b.high)),
@@ -121,7 +123,7 @@ class ShardedData(Data):
         self.n_rows, self.n_features = census.n_rows, len(census.column_entries)
         self.n_scores, self.entries = census.n_scores, int(census.column_entries.sum())
         self.is_sparse, self.class_totals = census.is_sparse, census.class_totals
-        self.offset_spread = census.offset_spread
+        self.least_count, self.offset_spread = census.least_count, census.offset_spread
         self.workspace = native.Workspace(cluster.own_threads)
 
     @property
@@ -129,7 +131,6 @@ class ShardedData(Data):
         return self._census.summary
 
     def total(self, question: Callable[[LocalData], Any]) -> Any:
-        """The sum of the shards' answers to `question`."""
         return self._cluster.reduce(add, self._ask(question))
 
     def columns(self, features: Indices, single: bool = False) -> ShardedData:

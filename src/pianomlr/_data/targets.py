@@ -75,6 +75,10 @@ class Targets:
         return np.bincount(self.label, self.count, self.n_classes).astype(np.float64, copy=False)
 
     @cached_property
+    def least_count(self) -> float:
+        return float(self.count.min(initial=np.inf, where=self.count > 0))
+
+    @cached_property
     def native(self) -> Any:
         return native.targets(
             self.start, self.label, self.count, self.mass, self.offset, self.n_scores

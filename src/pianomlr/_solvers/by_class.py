@@ -31,7 +31,7 @@ def backtracked(
     bend = _per_class(support, (gradient_after - gradient) * step.values)
     past = bend > 1.5 * np.abs(fall)
     lengths = np.where(past, np.maximum(fall / np.where(past, bend, 1), 0.25), 1)
-    return step.values * np.append(lengths[support.score], lengths)
+    return np.asarray(step.values * np.append(lengths[support.score], lengths))
 
 
 def _without_common_shift(problem: Problem, step: Weights) -> Weights:

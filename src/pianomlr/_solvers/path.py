@@ -60,12 +60,12 @@ def certified(problem: Problem, station: Station) -> Solution:
 def next_station(problem: Problem, alpha: float, past: list[Station], monitor: Monitor) -> Station:
     """Solves a convex `problem` of strength `alpha`, after one or two stations at larger ones."""
     last = past[-1]
-    if not (alpha > _STRIDE * last.alpha and last.solution.status is Status.CONVERGED):
+    if not (alpha > _STRIDE * last.alpha > 0 and last.solution.status is Status.CONVERGED):
         with one_blas_thread():
             return Station(alpha, solve_convex(problem, last.solution.weights, monitor), None)
     # How far to go on, as a multiple of the last step in log(alpha).
     stride = np.log(last.alpha / alpha)
-    before = np.log(past[0].alpha / last.alpha)
+    before = np.log(max(past[0].alpha / last.alpha, 1))
     ahead = stride / before if before > stride / 3 > 0 else 0.0
     start = _extrapolated(problem, past[0].solution.weights, last.solution.weights, ahead)
     with one_blas_thread():

@@ -7,7 +7,7 @@ import numpy as np
 from .._data import Weights
 from .._problem import Problem
 from .._result import Status
-from .._types import Floats
+from .._types import Floats, Indices
 from .monitor import Monitor, remaining_descent
 
 _RESOLUTION = 1e3 * float(np.finfo(np.float64).eps)
@@ -39,10 +39,10 @@ def verdict(
         if max(left, caution * step.predicted) > allowed:
             return None
     direction = Weights(weights.support, step.direction)
-    if not _is_local(problem, direction):
+    if len(far := _far_moving_features(problem, direction)):
         if not step.stuck and step.predicted > 1e-5 * allowed:
             return None
-        if problem.free.any() and problem.data.score_spread(direction) > _LOCAL:
+        if problem.free[far].any() and problem.data.score_spread(direction) > _LOCAL:
             return Status.NO_OPTIMUM  # the scores still run, for no gain
     if problem.penalty.is_smooth:
         settled = step.predicted < 1e-6 * allowed or _ridge_is_settled(
@@ -54,23 +54,24 @@ def verdict(
 
 
 def _is_separated(problem: Problem, value: float) -> bool:
-    """Whether the objective is all but gone, which no optimum would allow."""
-    free, smallest = problem.free, problem.data.class_totals.min()
-    if value > 1e-6 * smallest or not free.any():
+    """Whether even the lightest row is fitted better than its offsets alone could explain."""
+    free, data = problem.free, problem.data
+    if value > 1e-6 * data.least_count or not free.any():
         return False
-    return bool(free[problem.reach > 0].all() or value < 1e-100 * smallest)
+    one_error = data.least_count * np.exp(-min(data.offset_spread, 300))
+    return bool(value <= (1e-6 if free[problem.reach > 0].all() else 1e-100) * one_error)
 
 
-def _is_local(problem: Problem, direction: Weights) -> bool:
+def _far_moving_features(problem: Problem, direction: Weights) -> Indices:
     """A model says little about a step that moves scores far: an outlying row's curvature can hide
     what all the other rows have to gain."""
     support = direction.support
     moves = direction.values[: support.n_weights]
     if max(moves.max(initial=0), -moves.min(initial=0)) * problem.reach.max(initial=0) < _LOCAL:
-        return True
+        return np.empty(0, np.int64)
     if support.is_full:
-        return bool((np.abs(direction.dense_coef()) * problem.reach < _LOCAL).all())
-    return bool((np.abs(moves) * problem.reach[support.feature] < _LOCAL).all())
+        return np.flatnonzero(~(np.abs(direction.dense_coef()) * problem.reach < _LOCAL).all(0))
+    return support.feature[~(np.abs(moves) * problem.reach[support.feature] < _LOCAL)]
 
 
 def _ridge_is_settled(problem: Problem, weights: Weights, gradient: Floats, gap: float) -> bool:
