@@ -64,7 +64,7 @@ def plan(problem: Problem, support: Support, passes_spent: int) -> Plan:
     def cost(width: int, every_row: bool = False) -> float:
         widths = np.minimum(sizes, width).astype(np.float64)
         values = widths @ widths
-        if values > max(2**25, data.entries):
+        if values > _most_block_values(data):
             return np.inf
         per_row = widths**2 / 2 + 40 * widths
         if data.is_sparse:
@@ -118,6 +118,11 @@ def build(
     if penalty.is_smooth:
         kernel.factorise()
     return Model(kernel, chosen)
+
+
+def _most_block_values(data: Data) -> float:
+    """As many as X has; or, where a pass is very long, up to 2 GiB of float32 to save passes."""
+    return max(2**25, data.entries, min(data.n_rows * data.n_scores / 2, 2**29))
 
 
 def _quota(data: Data, widths: Floats | Indices, depth: float) -> Indices:

@@ -207,7 +207,7 @@ class Search:
                 elif fall > 0.8 * promised:  # the damping, not the loss, limited the step
                     effort.trust = min(4 * effort.trust, 1e12)
                 self._accept(trial, value)
-                if poor or cuts:  # a few classes' overshoot would distort the model of them all
+                if poor:  # a few classes' overshoot would distort the model of them all
                     self.pairs.clear()
                 if length == 1 and fall > 0.9 * promised > 1e3 * noise and effort.trust > 1e3:
                     self._run_on()
