@@ -44,7 +44,7 @@ def documents(n: int, d: int, m: int) -> tuple[Any, Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scale", type=float, default=1, help="of rows, features and classes")
-    parser.add_argument("--alpha", type=float, default=0.08)
+    parser.add_argument("--alpha", type=float, default=0.06)
     parser.add_argument("--max-time", type=float, help="seconds, after which the fit is cut short")
     parser.add_argument("--verbose", action="store_true", help="show the iterations")
     arguments = parser.parse_args()

@@ -11,10 +11,10 @@ from oracle import Objective
 from scipy import sparse
 
 import pianomlr
-from pianomlr import PianoClassifier
+from pianomlr import PianoClassifier, _duality
 from pianomlr._data import LocalData, Support, Weights
 from pianomlr._options import Options
-from pianomlr._solvers import by_class
+from pianomlr._solvers import by_class, curvature
 from pianomlr._training_data import training_data
 
 Lasso = partial(PianoClassifier, l1_ratio=1, sparse_coef=True, n_jobs=1)
@@ -101,6 +101,24 @@ def test_a_streamed_fit_is_optimal_and_its_gap_is_true(settings, scans):
     assert max(np.abs(g).max() for g in judge.subgradient(model.coef_, model.intercept_)) < 1e-3
     assert model.dual_gap_ < 1e-3 * model.objective_
     assert loose.objective_ - model.objective_ <= min(loose.dual_gap_, 1e-2 * model.objective_)
+
+
+@pytest.mark.parametrize("grouped", [False, True])
+@pytest.mark.parametrize("shift", [-3, 0, 3])
+def test_the_streamed_gap_allows_for_all_that_relabelling_can_add(grouped, shift):
+    rng = np.random.default_rng(0)
+    X, y = rng.uniform(-1, 1, (60, 5)) + shift, np.arange(60) % 12
+    problem = Options(l1_ratio=1, grouped=grouped).problem(training_data(X, y)[0])
+    weights = Weights.from_coef(rng.normal(size=(12, 5)) / 10, rng.normal(size=12) / 5)
+    gradient = problem.data.whole_gradient(weights).gradient
+    over, under = np.maximum(gradient.intercepts, 0), np.maximum(-gradient.intercepts, 0)
+    given = over[y] / 5  # of each row's label, shared among the under-predicted classes
+    added = X.T @ (given[:, None] * (under / under.sum() - np.eye(12)[y]))
+
+    slack = _duality._slack(problem, over, under)
+    assert (np.linalg.norm(added, 2 if grouped else np.inf, axis=1) <= slack).all()
+    sizes = np.abs(gradient.dense_coef().T + added).ravel()
+    assert (sizes <= _duality._listed_sizes(problem, gradient)).all()
 
 
 def test_an_unpenalised_feature_gets_all_its_weights(scans):
@@ -217,3 +235,11 @@ def test_only_a_class_that_overshoots_has_its_step_cut(shift):
     cut = Weights(support, by_class.backtracked(problem, start, step, *gradients)).intercepts
     assert_allclose(np.delete(cut, 9), 0.5 * (np.arange(39) == 4))
     assert 1 <= cut[9] < 2.5
+
+
+@pytest.mark.parametrize(("rows", "whole"), [(10_000, False), (200_000, True)])
+def test_a_long_pass_earns_blocks_beyond_the_usual_cap(rows, whole):
+    d, m = 7000, 1000  # one class's block of every feature holds 49 million values
+    problem = Options(l1_ratio=1).problem(training_data(*documents(rows, d, m))[0])
+    first_class = Support(d, m, np.arange(d) * m)
+    assert (curvature.plan(problem, first_class, passes_spent=60).width == d) == whole

@@ -44,7 +44,7 @@ def duality_gap(problem: Problem, weights: Weights, scan: Scan, objective: float
             assert scan.norms is not None
             sizes = scan.norms + slack
         else:
-            sizes, unlisted = np.abs(listed) + slack[support.feature], scan.largest + slack
+            sizes, unlisted = _listed_sizes(problem, scan.gradient), scan.largest + slack
 
     moves = problem.reach > 0  # the other features' gradients vanish with the intercepts'
     l1, l2 = np.where(moves, penalty.l1, np.inf), penalty.l2
@@ -68,10 +68,20 @@ def duality_gap(problem: Problem, weights: Weights, scan: Scan, objective: float
 
 
 def _slack(problem: Problem, over: Floats, under: Floats) -> Floats:
-    """Per feature, the most that relabelling adds to the size of a gradient, or of a group's."""
+    """Per feature, the most that relabelling adds to the size of a gradient, or of a group's.
+
+    A class loses `over` rows or gains `under`, and no row's value exceeds the feature's extent.
+    """
     summary, order = problem.data.summary, 2 if problem.penalty.grouped else np.inf
-    moved = np.linalg.norm(over, order) + np.linalg.norm(under, order)
-    return np.asarray(summary.extent * moved)
+    return np.asarray(summary.extent * np.linalg.norm(over + under, order))
+
+
+def _listed_sizes(problem: Problem, gradient: Weights) -> Floats:
+    """Relabelling takes off a class's excess times a mean of the feature, which is in its range."""
+    support, summary = gradient.support, problem.data.summary
+    excess = gradient.intercepts[support.score] * problem.intercept
+    ends = np.array([summary.low, summary.high])[:, support.feature]
+    return np.asarray(np.abs(gradient.values[: support.n_weights] - excess * ends).max(axis=0))
 
 
 def _contenders(problem: Problem, scan: Scan, over: Floats, under: Floats) -> tuple[Problem, Scan]:
