@@ -1,6 +1,5 @@
 """What the scaling benchmarks share: clocks, memory, the SciPy yardstick and the table."""
 
-import resource
 import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .cases import Matrix
+from .worker import megabytes
 
 
 def timed(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
@@ -18,7 +18,7 @@ def timed(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
 
 def peak_gib() -> float:
     """The largest resident size of this process so far: interpreter, data and all."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return megabytes("VmHWM") * 1e6 / 2**30  # getrusage would count a parent's peak too
 
 
 def scipy_gradient_seconds(X: Matrix, n_classes: int, width: int) -> float:
