@@ -8,8 +8,8 @@ TESTS ?=
 BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
 PIP := "$(BIN)/python" -m pip --quiet
-NATIVE := $(wildcard cpp/*) CMakeLists.txt pyproject.toml
-KERNEL_TESTS := tests/test_kernels.py tests/files/test_svmlight.py
+NATIVE := $(wildcard cpp/*/*) CMakeLists.txt pyproject.toml
+KERNEL_TESTS := tests/data/test_kernels.py tests/readers/test_svmlight.py
 PYTHON_HEADERS := import sysconfig; print(sysconfig.get_path("include"))
 BUILD_REQUIRES := import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["build-system"]["requires"])
 
@@ -36,12 +36,12 @@ test: .venv/tools
 lint: .venv/tools
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
-	.venv/bin/clang-format --dry-run --Werror cpp/*
+	.venv/bin/clang-format --dry-run --Werror cpp/*/*
 	.venv/bin/mypy
 
 format: .venv/tools
 	.venv/bin/ruff format .
-	.venv/bin/clang-format -i cpp/*
+	.venv/bin/clang-format -i cpp/*/*
 
 # Installing as users do.
 

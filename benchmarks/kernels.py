@@ -13,11 +13,11 @@ from scipy import sparse
 from scipy.special import softmax
 
 from pianomlr._data import Blocks, Support, Weights
-from pianomlr._kernels import INSTRUCTION_SET, native
-from pianomlr._options import Options
-from pianomlr._solvers.piano import iterates
-from pianomlr._threads import one_blas_thread, thread_count
-from pianomlr._training_data import training_data
+from pianomlr._estimators.options import Options
+from pianomlr._estimators.training_data import training_data
+from pianomlr._runtime.kernels import INSTRUCTION_SET, native
+from pianomlr._runtime.threads import one_blas_thread, thread_count
+from pianomlr._solvers.paper.piano import iterates
 
 from .cases import load_data
 from .scaling import print_table

@@ -19,8 +19,8 @@ from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
 from pianomlr._cli.options import Columns
 from pianomlr._cli.training import from_table
-from pianomlr._files.data import ReadOptions
-from pianomlr._files.reading import read_whole
+from pianomlr._readers.reading import read_whole
+from pianomlr._tables.data import ReadOptions
 
 from .scaling import print_table
 from .timing import best_times

@@ -15,9 +15,9 @@ from benchmarks.cases import Matrix, load_data, objective
 from benchmarks.selection_peers import ask, best_time
 from pianomlr import PianoClassifier, path
 from pianomlr._data import Support, Weights
-from pianomlr._options import Options
-from pianomlr._solvers.convex import solve_on_support
-from pianomlr._training_data import training_data
+from pianomlr._estimators.options import Options
+from pianomlr._estimators.training_data import training_data
+from pianomlr._solvers.newton.convex import solve_on_support
 
 # the preparation; numbers of features on all rows; of features and of weights on training rows
 DATA = {

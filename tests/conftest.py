@@ -1,6 +1,10 @@
 from pathlib import Path
 
+import numpy as np
 import pytest
+
+from pianomlr._readers.reading import read_whole
+from pianomlr._tables.data import ReadOptions
 
 
 @pytest.fixture(scope="session")
@@ -10,3 +14,35 @@ def shared():
     if not (folder / "cases.json").exists():
         pytest.skip("needs the real data in ../shared")
     return folder
+
+
+@pytest.fixture(scope="session")
+def draw():
+    """Rows from a softmax model in which only the first three features matter."""
+
+    def draw(n=90, d=5, m=3, seed=0):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(n, d))
+        scores = X[:, :3] @ rng.normal(size=(min(d, 3), m))
+        return X, (scores + rng.gumbel(size=(n, m))).argmax(axis=1)
+
+    return draw
+
+
+@pytest.fixture(scope="session")
+def read(tmp_path_factory):
+    """Read text or bytes as the file of that name."""
+    folder = tmp_path_factory.mktemp("read")
+
+    def read(content, name="data.csv", **options):
+        path = folder / name
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_whole(str(path), ReadOptions(**options))
+
+    return read
+
+
+@pytest.fixture
+def tiny_chunks(monkeypatch):
+    """Makes a few hundred bytes into several blocks."""
+    monkeypatch.setattr("pianomlr._readers.source.CHUNK_BYTES", 128)

@@ -18,8 +18,8 @@ PRODUCTS = [
     "build/native/module.cpp.o",
     "dist/pianomlr.whl",
     "src/pianomlr/__pycache__/_path.pyc",
-    "src/pianomlr/_kernels/_stale.so",
-    "src/pianomlr/_kernels/_stale.pyd",
+    "src/pianomlr/_runtime/kernels/_stale.so",
+    "src/pianomlr/_runtime/kernels/_stale.pyd",
 ]
 
 
@@ -50,7 +50,7 @@ def unpacked_sdist(tmp_path_factory):
 
 def test_the_sdist_holds_the_sources_and_no_build_products(unpacked_sdist):
     held = files(unpacked_sdist, "**/*")
-    assert files(ROOT, "cpp/*", "src/**/*.py", "CMakeLists.txt", "LICENSE") <= held
+    assert files(ROOT, "cpp/*/*", "src/**/*.py", "CMakeLists.txt", "LICENSE") <= held
     assert not held.intersection(PRODUCTS)
 
 
@@ -59,7 +59,7 @@ def test_the_wheel_holds_the_modules_and_their_data(unpacked_sdist, tmp_path, mo
     name = backend.build_wheel(str(tmp_path), {"wheel.cmake": "false"})
     with zipfile.ZipFile(tmp_path / name) as archive:
         held = set(archive.namelist())
-    assert {"pianomlr/py.typed", "pianomlr/_report/page.html.jinja"} <= held
+    assert {"pianomlr/py.typed", "pianomlr/_display/page.html.jinja"} <= held
     assert files(ROOT / "src", "**/*.py", "**/*.pyi") <= held
 
 

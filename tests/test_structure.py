@@ -14,20 +14,26 @@ from pianomlr._cli.app import app
 
 PACKAGE = Path(pianomlr.__file__).parent
 LAYERS = [
-    {"_types", "_threads", "_concurrent", "_memory", "_result", "_kernels"},
-    {"_data"},
-    {"_penalty", "_problem", "_duality"},
-    {"_solvers"},
-    None,  # estimators, paths and their helpers: everything not named here
-    {"_files", "_load", "_report"},
-    {"_cli", "__main__", "__init__"},
+    "__main__",
+    "_cli",
+    "__init__",
+    "_display",
+    "_readers",
+    "_estimators",
+    "_tables",
+    "_inference",
+    "_storage",
+    "_solvers",
+    "_objective",
+    "_distributed",
+    "_validation",
+    "_data",
+    "_runtime",
 ]
 
 
-def layer(part):
-    return next(
-        (i for i, names in enumerate(LAYERS) if names and part in names), LAYERS.index(None)
-    )
+def layer(name):
+    return -LAYERS.index("__init__" if name in pianomlr.__all__ else name)
 
 
 def test_imports_point_down():
@@ -42,7 +48,7 @@ def test_imports_point_down():
                 module = resolve_name("." * node.level + (node.module or ""), home)
                 names = module.split(".")[1:2] or [alias.name for alias in node.names]
                 imports += [(parts[0], name) for name in names if name != "__version__"]
-    assert ("_solvers", "_problem") in imports
+    assert ("_solvers", "_objective") in imports
     assert {pair for pair in imports if layer(pair[0]) < layer(pair[1])} == set()
 
 

@@ -10,8 +10,8 @@ from sklearn.exceptions import ConvergenceWarning
 
 from benchmarks.paper.problems import Problem
 from pianomlr import Result, solve
-from pianomlr._result import Status
-from pianomlr._solvers import Monitor
+from pianomlr._solvers.monitor import Monitor
+from pianomlr._solvers.result import Status
 
 Record = dict[str, Any]
 

@@ -4,13 +4,13 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 if _TYPE_CHECKING:
-    from ._classifier import PianoClassifier
-    from ._cv import PianoClassifierCV
-    from ._load import load
-    from ._path import Path, path
-    from ._plots import plot_convergence, plot_cv, plot_path, plot_weights
-    from ._result import Result
-    from ._solve import solve
+    from ._display.plots import plot_convergence, plot_cv, plot_path, plot_weights
+    from ._estimators.classifier import PianoClassifier
+    from ._estimators.cv import PianoClassifierCV
+    from ._estimators.load import load
+    from ._estimators.path import Path, path
+    from ._estimators.solve import solve
+    from ._solvers.result import Result
 
 __version__ = "0.1.0"
 __all__ = [
@@ -29,17 +29,17 @@ __all__ = [
 
 # Imported on first use, so that the command line starts without the numeric stack.
 _HOMES = {
-    "Path": "._path",
-    "PianoClassifier": "._classifier",
-    "PianoClassifierCV": "._cv",
-    "Result": "._result",
-    "load": "._load",
-    "path": "._path",
-    "plot_convergence": "._plots",
-    "plot_cv": "._plots",
-    "plot_path": "._plots",
-    "plot_weights": "._plots",
-    "solve": "._solve",
+    "Path": "._estimators.path",
+    "PianoClassifier": "._estimators.classifier",
+    "PianoClassifierCV": "._estimators.cv",
+    "Result": "._solvers.result",
+    "load": "._estimators.load",
+    "path": "._estimators.path",
+    "plot_convergence": "._display.plots",
+    "plot_cv": "._display.plots",
+    "plot_path": "._display.plots",
+    "plot_weights": "._display.plots",
+    "solve": "._estimators.solve",
 }
 
 

@@ -47,8 +47,8 @@ def test_evaluate_agrees_with_scikit_learn_across_blocks(run, plants, monkeypatc
     run(FIT)
     output = run("predict m plants.csv --proba")
     said, proba = [row[0] for row in output.rows[1:]], probabilities(output)
-    monkeypatch.setattr("pianomlr._files.source.CHUNK_BYTES", 500)
-    monkeypatch.setattr("pianomlr._files.applying._SCORES_AT_ONCE", 30)
+    monkeypatch.setattr("pianomlr._readers.source.CHUNK_BYTES", 500)
+    monkeypatch.setattr("pianomlr._cli.applying._SCORES_AT_ONCE", 30)
 
     np.testing.assert_allclose(probabilities(run("predict m plants.csv --proba")), proba)
     scores = run("evaluate m plants.csv --json").json

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from pianomlr._cli.predict import csv_cell
-from pianomlr._report.metrics import Metrics
+from pianomlr._display.metrics import Metrics
 
 LABELS = ["=1+1", "<b>x</b>", "[red]", "$x^$", "-1", "\x1b[31mred"]
 COLUMN = '"><script>$\\bad$[/x]'

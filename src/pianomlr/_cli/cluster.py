@@ -17,16 +17,16 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from .._files.columns import Features, Gaps
-from .._files.data import ReadOptions, Table, numbered
-from .._files.encoders import TableEncoder
-from .._files.labels import select_rows
-from .._files.levels import MISSING, Levels
-from .._files.messages import InputError, counted, quoted, some, warn
-from .._files.model import FileModel
-from .._files.parquet import parquet_shape
-from .._files.reading import read_whole
-from .._report.metrics import Metrics
+from .._display.metrics import Metrics
+from .._estimators.file_model import FileModel
+from .._readers.parquet import parquet_shape
+from .._readers.reading import read_whole
+from .._tables.columns import Features, Gaps
+from .._tables.data import ReadOptions, Table, numbered
+from .._tables.encoders import TableEncoder
+from .._tables.labels import select_rows
+from .._tables.levels import MISSING, Levels
+from .._tables.messages import InputError, counted, quoted, some, warn
 from . import training
 from .options import Columns, Settings
 from .terminal import tell
@@ -35,7 +35,7 @@ try:
     import dask.array as da
     import distributed
 
-    from .._data.cluster import Cluster, Remote, task
+    from .._distributed.cluster import Cluster, Remote, task
 except ImportError as error:
     raise InputError(f"--scheduler needs Dask ({error}): pip install 'pianomlr[dask]'") from None
 

@@ -7,9 +7,9 @@ from sklearn.datasets import load_digits
 from sklearn.model_selection import train_test_split
 
 from .. import PianoClassifier
-from .._kernels import INSTRUCTION_SET
-from .._report.display import Section
-from .._threads import thread_count
+from .._display.display import Section
+from .._runtime.kernels import INSTRUCTION_SET
+from .._runtime.threads import thread_count
 from .terminal import show
 
 

@@ -2,14 +2,14 @@
 
 from pathlib import Path
 
-from .._files.applying import Encoding
-from .._files.model import options_for
-from .._files.reading import read_blocks
-from .._load import load_file_model
-from .._report import sections
-from .._report.scoring import score_blocks
+from .._display import sections
+from .._estimators.file_model import options_for
+from .._estimators.load import load_file_model
+from .._readers.reading import read_blocks
+from .applying import Encoding
 from .inputs import read_options
 from .options import Reading
+from .scoring import score_blocks
 from .terminal import show, show_json
 
 

@@ -10,18 +10,18 @@ import numpy as np
 
 import pianomlr
 
-from .._atomic import check_writable
-from .._files.applying import Encoding
-from .._files.data import Table
-from .._files.messages import InputError, counted, warn
-from .._files.model import FileModel, options_for
-from .._files.reading import read_blocks, read_whole
-from .._report import sections
-from .._report.facts import describe
-from .._report.scoring import score_blocks
+from .._display import sections
+from .._display.facts import describe
+from .._estimators.file_model import FileModel, options_for
+from .._readers.reading import read_blocks, read_whole
+from .._storage.atomic import check_writable
+from .._tables.data import Table
+from .._tables.messages import InputError, counted, warn
 from . import training
+from .applying import Encoding
 from .inputs import read_options
 from .options import Columns, Reading, Settings
+from .scoring import score_blocks
 from .terminal import show, show_json, tell
 
 _SPARSE_COEF_FROM = 10_000_000  # Features times classes.
@@ -86,7 +86,7 @@ def fit_file(
         metrics = score_blocks(model, blocks, Encoding(model, None, None), held_out)
     facts = describe(model, top=10)
     if report is not None:
-        from .._report.page import write_report  # matplotlib is slow to import.
+        from .._display.page import write_report  # matplotlib is slow to import.
 
         write_report(report, model, facts, metrics)
         tell(f"Wrote {report}.")

@@ -2,7 +2,7 @@
 
 from dataclasses import asdict
 
-from .._files.data import ReadOptions
+from .._tables.data import ReadOptions
 from .options import Reading
 
 

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from .._load import load_file_model
-from .._report import sections
-from .._report.facts import describe
+from .._display import sections
+from .._display.facts import describe
+from .._estimators.load import load_file_model
 from .terminal import show, show_json
 
 

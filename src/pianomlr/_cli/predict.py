@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from .._files.applying import Encoding, row_slices
-from .._files.columns import Features
-from .._files.messages import InputError
-from .._files.model import FileModel, options_for
-from .._files.reading import read_blocks
-from .._layout import visible
-from .._load import load_file_model
+from .._estimators.file_model import FileModel, options_for
+from .._estimators.load import load_file_model
+from .._inference.text import visible
+from .._readers.reading import read_blocks
+from .._tables.columns import Features
+from .._tables.messages import InputError
+from .applying import Encoding, row_slices
 from .inputs import read_options
 from .options import Reading
 

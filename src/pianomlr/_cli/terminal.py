@@ -15,8 +15,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from .._layout import visible
-from .._report.display import Section
+from .._display.display import Section
+from .._inference.text import visible
 
 _PIPED_WIDTH = 120
 

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._files.columns import KINDS, Features, Gaps
-from .._files.data import Matrix, Table
-from .._files.encoders import MatrixEncoder, TableEncoder
-from .._files.kinds import Decision, Preparation, plan_columns
-from .._files.labels import select_rows, training_labels, without_total
-from .._files.messages import InputError, quoted, some, warn
-from .._files.model import FileModel
-from .._report.metrics import Metrics
-from .._report.scoring import score_rows
+from .._display.metrics import Metrics
+from .._estimators.file_model import FileModel
+from .._tables.columns import KINDS, Features, Gaps
+from .._tables.data import Matrix, Table
+from .._tables.encoders import MatrixEncoder, TableEncoder
+from .._tables.kinds import Decision, Preparation, plan_columns
+from .._tables.labels import select_rows, training_labels, without_total
+from .._tables.messages import InputError, quoted, some, warn
 from .options import Columns
+from .scoring import score_rows
 
 
 @dataclass(frozen=True)

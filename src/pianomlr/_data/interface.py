@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._kernels import native
-from .._types import Floats, Indices
+from .._runtime.kernels import native
+from .._runtime.types import Floats, Indices
 from .support import Weights
 
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._kernels import native
-from .._types import Floats, Indices, Matrix
+from .._runtime.kernels import native
+from .._runtime.types import Floats, Indices, Matrix
 from .interface import Blocks, Data, Moments, Scan, Summary
 from .support import Support, Weights
 from .targets import Targets

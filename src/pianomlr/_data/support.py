@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._kernels import native
-from .._types import Floats, Indices, Mask, Matrix
+from .._runtime.kernels import native
+from .._runtime.types import Floats, Indices, Mask, Matrix
 
 
 class Support:

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from .._kernels import native
-from .._types import Floats, Indices, Matrix
+from .._runtime.kernels import native
+from .._runtime.types import Floats, Indices, Matrix
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._concurrent import stop_if_abandoned
 from .._data import Weights
-from .._result import History, Status
+from .._runtime.concurrent import stop_if_abandoned
+from .result import History, Status
 
 
 class Solution(NamedTuple):

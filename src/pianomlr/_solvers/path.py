@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data import Scan, Support, Weights
-from .._duality import duality_gap
-from .._problem import Problem
-from .._result import Status
-from .._threads import one_blas_thread
-from .._types import Floats, Indices
-from .convex import solve_convex, solve_on_support
+from .._objective.duality import duality_gap
+from .._objective.problem import Problem
+from .._runtime.threads import one_blas_thread
+from .._runtime.types import Floats, Indices
 from .monitor import Monitor, Solution
-from .working_set import widened
+from .newton.convex import solve_convex, solve_on_support
+from .newton.working_set import widened
+from .result import Status
 
 _NEAR = 0.95  # of the lasso: a zero whose gradient is foreseen above this joins the working set
 _STRIDE = 0.6  # the least ratio of two alphas over which a forecast is worth anything

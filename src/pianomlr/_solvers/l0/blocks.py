@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._data import Blocks, Weights
-from ..._kernels import native
-from ..._problem import Problem
-from ..._types import Floats, Indices, Mask
+from ..._objective.problem import Problem
+from ..._runtime.kernels import native
+from ..._runtime.types import Floats, Indices, Mask
 
 _MODEL_VALUES = 2**22
 

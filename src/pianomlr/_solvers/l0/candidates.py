@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..._data import Support, Weights
-from ..._problem import Problem
-from ..._types import Indices
-from ..search import Effort
+from ..._objective.problem import Problem
+from ..._runtime.types import Indices
+from ..newton.search import Effort
 from .blocks import widest
 
 _FEWEST = 24  # per class

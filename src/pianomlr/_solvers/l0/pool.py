@@ -3,11 +3,11 @@
 import numpy as np
 
 from ..._data import Support, Weights
-from ..._problem import Problem
-from ..._result import Status
-from ..._types import Floats, Indices, Mask
-from ..convex import solve_on_support
+from ..._objective.problem import Problem
+from ..._runtime.types import Floats, Indices, Mask
 from ..monitor import Monitor, Solution
+from ..newton.convex import solve_on_support
+from ..result import Status
 from .blocks import curvature
 from .tableau import Slots, Tableau
 from .trial import Point, Trial

@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..._data import Weights
-from ..._problem import Problem
-from ..._result import Status
-from ..._types import Indices
-from ..convex import solve_convex, solve_on_support
+from ..._objective.problem import Problem
+from ..._runtime.types import Indices
 from ..monitor import Monitor, Solution
+from ..newton.convex import solve_convex, solve_on_support
+from ..result import Status
 from . import units
 from .candidates import all_are_candidates, candidates
 from .pool import Pool

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._types import Floats, Indices, Mask
+from ..._runtime.types import Floats, Indices, Mask
 
 _DAMPING = 1e-8  # of the diagonal: columns may repeat, and the loss ignores a shift of all classes
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._data import Support, Weights
-from ..._problem import Problem
-from ..._types import Floats, Indices
+from ..._objective.problem import Problem
+from ..._runtime.types import Floats, Indices
 
 _STEPS = 25
 _LENGTHS = [0.3**halving for halving in range(8)]

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..._data import Support, Weights
-from ..._problem import Problem
-from ..._types import Indices
+from ..._objective.problem import Problem
+from ..._runtime.types import Indices
 
 
 def limit(problem: Problem) -> float:

@@ -1,0 +1,83 @@
+// Aligned scratch memory that lasts for a fit, because fresh pages cost more than a small pass.
+#pragma once
+
+#include <mutex>
+#include <new>
+#include <vector>
+
+#include "core/simd.hpp"
+
+#if defined(__linux__)
+#include <sys/mman.h>
+#endif
+
+class Buffer {
+  public:
+    Buffer() = default;
+    Buffer(const Buffer&) = delete;
+    Buffer(Buffer&& other) noexcept : memory_(other.memory_), bytes_(other.bytes_) {
+        other.memory_ = nullptr;
+    }
+    ~Buffer() { release(); }
+
+    // Room for `count` values, of unspecified content.
+    template <class T>
+    T* reserve(Index count) {
+        const std::size_t bytes = std::size_t(count) * sizeof(T);
+        if (bytes > bytes_ || !memory_) {
+            release();
+            memory_ = ::operator new(bytes, kAlignment);
+            bytes_ = bytes;
+            ask_for_huge_pages();
+        }
+        return static_cast<T*>(memory_);
+    }
+
+    template <class T>
+    T* zeros(Index count) {
+        T* values = reserve<T>(count);
+        std::fill_n(values, count, T{});
+        return values;
+    }
+
+    void release() {
+        ::operator delete(memory_, kAlignment);
+        memory_ = nullptr;
+    }
+
+  private:
+    static constexpr std::align_val_t kAlignment{64};
+
+    // Sparse passes jump all over their weights, which overwhelms the TLB on small pages.
+    void ask_for_huge_pages() {
+#if defined(MADV_HUGEPAGE)
+        const std::size_t skip = -reinterpret_cast<std::uintptr_t>(memory_) % 4096;
+        if (bytes_ >= 4 << 20)
+            madvise(static_cast<char*>(memory_) + skip, bytes_ - skip, MADV_HUGEPAGE);
+#endif
+    }
+
+    void* memory_ = nullptr;
+    std::size_t bytes_ = 0;
+};
+
+struct Scratch {
+    Buffer sums, scores, rows, spare;
+    std::vector<std::int32_t> table;  // all zero between uses
+};
+
+// The threads and scratch memory of one fit.
+struct Workspace {
+    explicit Workspace(int threads) : threads(std::max(threads, 1)), scratch(this->threads) {}
+
+    void release() {
+        weights.release();
+        for (Scratch& s : scratch)
+            for (Buffer* buffer : {&s.sums, &s.scores, &s.rows, &s.spare}) buffer->release();
+    }
+
+    const int threads;
+    std::vector<Scratch> scratch;
+    Buffer weights;
+    std::mutex mutex;
+};

@@ -1,0 +1,169 @@
+// A small thread pool. Each calling thread has its own, so concurrent fits never wait for each
+// other, and a child of fork starts a new one.
+#pragma once
+
+#include <nanobind/nanobind.h>
+
+#include <atomic>
+#include <chrono>
+#include <condition_variable>
+#include <exception>
+#include <functional>
+#include <memory>
+#include <mutex>
+#include <thread>
+
+#include "core/simd.hpp"
+
+#if defined(_WIN32)
+#include <process.h>
+#else
+#include <unistd.h>
+#endif
+
+class Pool {
+  public:
+    using Clock = std::chrono::steady_clock;
+    using Task = std::function<void(Index task, int worker)>;
+
+    static Pool& mine() {
+        thread_local Pool pool;
+        return pool;
+    }
+
+    ~Pool() {
+        if (!shared_ || process_ != getpid()) return;
+        std::lock_guard<std::mutex> lock(shared_->mutex);
+        shared_->closed = true;
+        shared_->wake.notify_all();
+    }
+
+    // Runs body(task, worker) for each task < count, with worker < threads. Needs the GIL released.
+    void run(int threads, Index count, const Task& body) {
+        const auto job = std::make_shared<Job>(body, count, threads);
+        if (threads > 1 && count > 1) announce(job);
+        job->work(0);
+        for (const auto since = Clock::now(); job->finished < count;) {
+            job->poll_signals();
+            if (Clock::now() - since < kSpin) std::this_thread::yield();
+            else std::this_thread::sleep_for(std::chrono::microseconds(50));
+        }
+        if (job->error) std::rethrow_exception(job->error);
+    }
+
+    // Long tasks ask this now and then, and return if it says so: Ctrl-C, or a failed task.
+    static bool cancelled() {
+        if (is_caller()) current()->poll_signals();
+        return current()->failed;
+    }
+
+  private:
+    // Workers stay awake through the Python between two kernels: waking an idle core can take
+    // longer than a pass, above all in a virtual machine.
+    static constexpr std::chrono::milliseconds kSpin{10};
+
+    struct Job {
+        Job(const Task& body, Index count, int threads)
+            : body(body), count(count), threads(threads) {}
+
+        void work(int worker) {
+            current() = this;
+            is_caller() = worker == 0;
+            for (Index task; (task = next++) < count; ++finished) {
+                try {
+                    if (!cancelled()) body(task, worker);
+                } catch (...) {
+                    fail(std::current_exception());
+                }
+            }
+        }
+
+        void poll_signals() {
+            if (failed || Clock::now() - polled < std::chrono::milliseconds(100)) return;
+            nanobind::gil_scoped_acquire gil;
+            if (PyErr_CheckSignals()) fail(std::make_exception_ptr(nanobind::python_error()));
+            polled = Clock::now();
+        }
+
+        void fail(std::exception_ptr cause) {
+            if (!failed.exchange(true)) error = cause;
+        }
+
+        const Task& body;
+        const Index count;
+        const int threads;
+        std::atomic<Index> next{0}, finished{0};
+        std::atomic<bool> failed{false};
+        std::exception_ptr error;
+        Clock::time_point polled = Clock::now();
+    };
+
+    struct Shared {
+        std::mutex mutex;
+        std::condition_variable wake;
+        std::weak_ptr<Job> job;
+        std::atomic<Index> announced{0};
+        bool closed = false;
+    };
+
+    static Job*& current() {
+        thread_local Job* job = nullptr;
+        return job;
+    }
+
+    static bool& is_caller() {
+        thread_local bool caller = false;
+        return caller;
+    }
+
+    void announce(const std::shared_ptr<Job>& job) {
+        if (!shared_ || process_ != getpid()) {
+            // After fork the workers are gone; their references keep the old state from being
+            // freed.
+            shared_ = std::make_shared<Shared>();
+            process_ = getpid();
+            workers_ = 1;
+        }
+        for (; workers_ < job->threads; ++workers_) std::thread(serve, shared_, workers_).detach();
+        std::lock_guard<std::mutex> lock(shared_->mutex);
+        shared_->job = job;
+        ++shared_->announced;
+        shared_->wake.notify_all();
+    }
+
+    static void serve(std::shared_ptr<Shared> shared, int worker) {
+        for (Index seen = 0;;) {
+            const auto since = Clock::now();
+            while (shared->announced == seen && Clock::now() - since < kSpin)
+                std::this_thread::yield();
+            std::unique_lock<std::mutex> lock(shared->mutex);
+            shared->wake.wait(lock, [&] { return shared->closed || shared->announced != seen; });
+            if (shared->closed) return;
+            seen = shared->announced;
+            const auto job = shared->job.lock();
+            lock.unlock();
+            if (job && worker < job->threads) job->work(worker);
+        }
+    }
+
+    std::shared_ptr<Shared> shared_;
+    int process_ = 0, workers_ = 1;
+};
+
+// As many of `threads` as `work`, in multiply-adds, can keep busy.
+inline int threads_for(double work, int threads) {
+    return int(std::clamp(work / 1e5, 1.0, double(threads)));
+}
+
+inline void parallel_tasks(int threads, Index count, const Pool::Task& body) {
+    Pool::mine().run(threads, count, body);
+}
+
+// Runs body(begin, end, part) on `parts` equal ranges. The split depends on `parts` alone, so sums
+// kept per part give the same bits on every run.
+template <class Body>
+void parallel_ranges(int parts, Index size, Body body) {
+    parallel_tasks(parts, parts, [&](Index part, int) {
+        body(size * part / parts, size * (part + 1) / parts, int(part));
+    });
+}

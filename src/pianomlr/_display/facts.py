@@ -1,0 +1,75 @@
+"""What a model is, as plain values for JSON."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._estimators.file_model import FileModel
+from .._tables.encoders import MatrixEncoder, TableEncoder
+from . import weights
+
+Facts = dict[str, Any]
+
+
+def describe(model: FileModel, top: int) -> Facts:
+    classifier, encoder = model.classifier, model._encoder
+    n_selected, ranked = weights.selected_features(model, top)
+    return {
+        "estimator": type(classifier).__name__,
+        "target": encoder.target if isinstance(encoder, TableEncoder) else None,
+        "classes": [str(label) for label in classifier.classes_],
+        "n_features": int(classifier.n_features_in_),
+        "first_index": encoder.first_index if isinstance(encoder, MatrixEncoder) else None,
+        "columns": [vars(decision) for decision in model._decisions],
+        "settings": _plain(classifier.get_params(deep=False)),
+        "cross_validation": _plain(_cross_validation(classifier)),
+        "converged": bool(classifier.converged_),
+        "n_iter": int(classifier.n_iter_),
+        "objective": _plain(classifier.objective_),
+        "dual_gap": _plain(classifier.dual_gap_),
+        "n_weights": math.prod(classifier.coef_.shape),
+        "n_nonzero_weights": weights.count_nonzero(model),
+        "n_selected_features": n_selected,
+        "top_features": ranked,
+        "inference": _plain(_inference(model)),
+    }
+
+
+def _cross_validation(classifier: Any) -> Facts | None:
+    if not hasattr(classifier, "cv_results_"):
+        return None
+    results = classifier.cv_results_
+    return {
+        "alpha": classifier.alpha_,
+        "l1_ratio": classifier.l1_ratio_,
+        "max_nonzero": classifier.max_nonzero_,
+        "folds": sum(name.startswith("split") for name in results),
+        "scoring": classifier._scoring,
+        "score": classifier.best_score_,
+        "standard_error": results["sem_test_score"][classifier.best_index_],
+    }
+
+
+def _inference(model: FileModel) -> Facts | None:
+    """Standard errors and the like, which only an unpenalised fit has."""
+    summary = model.summary(top=1)
+    if summary.table is None:
+        return None
+    table = summary.table | {"class": summary.table["class"].astype(str)}
+    return {
+        "reference": str(summary.reference),
+        "terms": [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)],
+        **{name: getattr(summary, name) for name in ("log_likelihood", "aic", "bic", "notes")},
+    }
+
+
+def _plain(value: Any) -> Any:
+    """Strict JSON has no NaN, no arrays and only text for keys."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

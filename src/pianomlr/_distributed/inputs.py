@@ -1,0 +1,148 @@
+"""Checking a Dask X, y, weights and offsets where they lie, and turning them into shards."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from .._data import Targets
+from .._runtime.types import Floats, Indices, Mask, Matrix
+from .._validation.inputs import (
+    as_matrix,
+    as_offset,
+    as_sample_weight,
+    encode_targets,
+    is_dask,
+    weigh_classes,
+    weighted_targets,
+)
+from .cluster import Cluster, task
+from .rows import aligned_rows, header, join
+from .sharded import Shard, ShardedData, matrix_bytes
+
+_SHARD_BYTES = 2**26  # smaller chunks are joined, because every shard costs a task in every round
+
+
+class Survey(NamedTuple):
+    """Of one chunk."""
+
+    bytes: int
+    is_sparse: bool
+    classes: NDArray[Any]
+    class_totals: Floats
+
+
+@dataclass(eq=False)
+class Chunk:
+    """Checked rows, labelled by the classes that occur in them."""
+
+    first_row: int
+    X: Matrix
+    targets: Targets
+    classes: NDArray[Any]
+    offset: Any
+
+    def __sizeof__(self) -> int:
+        return Shard(self.X, self.targets).__sizeof__() + getattr(self.offset, "nbytes", 0)
+
+    def survey(self) -> Survey:
+        totals = self.targets.class_totals
+        return Survey(matrix_bytes(self.X), sparse.issparse(self.X), self.classes, totals)
+
+
+def sharded_data(
+    X: Any,
+    y: Any,
+    sample_weight: Any,
+    offset: Any,
+    class_weight: Any,
+    threads: int,
+    one_score: bool,
+) -> tuple[ShardedData, NDArray[Any]]:
+    """Like `training_data`. Only class totals and column summaries come to this process."""
+    header(X)
+    cluster = Cluster(threads)
+    is_table = len(shape := y.shape if is_dask(y) else np.shape(y)) == 2 and shape[1] > 1
+    rows = aligned_rows(cluster, X, y=y, sample_weight=sample_weight, offset=offset)
+    chunks = cluster.keep([task(_chunk, *row) for row in rows])
+    del rows  # the workers free what nothing refers to
+    surveys = cluster.gather([task(Chunk.survey, chunk) for chunk in chunks])
+
+    if is_table:
+        classes = surveys[0].classes
+        positions = [np.arange(len(classes))] * len(surveys)
+    else:
+        classes = np.unique(np.concatenate([survey.classes for survey in surveys]))
+        positions = [classes.searchsorted(survey.classes) for survey in surveys]
+    totals = np.zeros(len(classes))
+    for survey, own in zip(surveys, positions, strict=True):
+        totals[own] += survey.class_totals
+    factors, present = weigh_classes(class_weight, classes, totals)
+
+    build = partial(
+        _shard,
+        factors=factors,
+        present=present,
+        one_score=one_score and present.sum() == 2,
+        is_sparse=any(survey.is_sparse for survey in surveys),
+    )
+    groups = _groups([survey.bytes for survey in surveys], cluster.threads)
+    shards = cluster.keep([task(build, positions[group], *chunks[group]) for group in groups])
+    del chunks
+    return ShardedData(cluster, shards), classes[present]
+
+
+def _groups(sizes: Sequence[int], threads: int) -> list[slice]:
+    """Runs of neighbouring chunks, about equal in size and equally many for each thread."""
+    ends = np.cumsum(sizes, dtype=np.float64)
+    count = threads * np.ceil(ends[-1] / threads / _SHARD_BYTES)
+    group = np.floor((ends - np.array(sizes) / 2) / ends[-1] * count)
+    starts = np.flatnonzero(np.diff(group, prepend=-1)).tolist()
+    return list(map(slice, starts, [*starts[1:], len(sizes)]))
+
+
+# The rest runs on the workers.
+
+
+@contextmanager
+def _naming_chunk(first_row: int) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"In the chunk that starts at row {first_row}: {error}") from None
+
+
+def _chunk(n_rows: int, first_row: int, X: Any, y: Any, weight: Any, offset: Any) -> Chunk:
+    with _naming_chunk(first_row):
+        if X.shape[0] != n_rows:
+            raise ValueError(f"X has {X.shape[0]} rows here, but its chunks declare {n_rows}.")
+        weightless = weight is not None and np.all(np.asarray(weight) == np.zeros(1))
+        weight = np.zeros(n_rows) if weightless else as_sample_weight(weight, n_rows)
+        return Chunk(first_row, as_matrix(X), *encode_targets(y, weight), offset)
+
+
+def _shard(
+    positions: Sequence[Indices],
+    *chunks: Chunk,
+    factors: Floats | None,
+    present: Mask,
+    one_score: bool,
+    is_sparse: bool,
+) -> Shard:
+    """`positions` says where each chunk's classes stand among all classes."""
+    tables, offsets = [], []
+    for chunk, own in zip(chunks, positions, strict=True):
+        label = own[chunk.targets.label].astype(np.int32)
+        tables.append(replace(chunk.targets, label=label, n_classes=len(present)).table)
+        if chunk.offset is not None:
+            with _naming_chunk(chunk.first_row):
+                offsets.append(as_offset(chunk.offset, chunk.targets.n_rows, len(present)))
+    offset = join(*offsets) if offsets else None
+    targets = weighted_targets(Targets.from_table(join(*tables)), factors, present, offset)
+    X = join(*(sparse.csr_array(chunk.X) if is_sparse else chunk.X for chunk in chunks))
+    return Shard(X, targets.with_one_score() if one_score else targets)

@@ -1,0 +1,297 @@
+"""Data whose rows lie in shards on Dask's workers. Each question is one round: the weights go out,
+every shard answers with the local kernels, and the answers are summed in a tree."""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial, reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._data.interface import Blocks, Data, Moments, Scan, Summary
+from .._data.local import LocalData, local_data
+from .._data.support import Support, Weights
+from .._data.targets import Targets
+from .._runtime.kernels import native
+from .._runtime.types import Floats, Indices, Matrix
+from .cluster import Cluster, Remote, task
+
+_SCAN_VALUES = 2**22  # of the gradient, or of a shard's scores, held at once by a scan
+
+
+class Shard:
+    """Some rows, on a worker. They may lack classes, or weigh nothing."""
+
+    def __init__(self, X: Matrix, targets: Targets) -> None:
+        self.X, self.targets = X, targets
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _received, (self.X, self.targets)
+
+    def __sizeof__(self) -> int:
+        """Dask decides by this where to run a task, and when to spill to disk."""
+        targets = self.targets
+        arrays = targets.start, targets.label, targets.count, targets.offset
+        return matrix_bytes(self.X) + sum(array.nbytes for array in arrays if array is not None)
+
+    @cached_property
+    def data(self) -> LocalData:
+        return local_data(self.X, self.targets, threads=1)  # Dask's threads run one shard each
+
+
+def matrix_bytes(X: Matrix) -> int:
+    arrays = (X.data, X.indices, X.indptr) if sparse.issparse(X) else (X,)
+    return sum(array.nbytes for array in arrays)
+
+
+def _received(X: Matrix, targets: Targets) -> Shard:
+    """Dask cuts arrays out of messages at any address, but the kernels need them aligned."""
+
+    def aligned(array: Any) -> Any:
+        return None if array is None else np.require(array, requirements="A")
+
+    if sparse.issparse(X):
+        X.data, X.indices, X.indptr = map(aligned, (X.data, X.indices, X.indptr))
+    arrays = ("start", "label", "count", "offset")
+    targets = replace(targets, **{name: aligned(getattr(targets, name)) for name in arrays})
+    return Shard(X if sparse.issparse(X) else aligned(X), targets)
+
+
+@dataclass(frozen=True)
+class Census:
+    """What is known of some rows without another look at them."""
+
+    n_rows: int
+    n_scores: int
+    is_sparse: bool
+    class_totals: Floats
+    least_count: float
+    offset_spread: float
+    column_entries: Indices
+    summary: Summary
+
+    @classmethod
+    def of(cls, data: LocalData) -> Census:
+        d = data.n_features
+        if data.is_sparse:
+            entries = np.bincount(data.X.indices, minlength=d)
+        else:
+            entries = np.full(d, data.n_rows)
+        if data.class_totals.any():
+            summary = data.summary
+        else:
+            with np.errstate(invalid="ignore"):  # a bad value must show even in these rows
+                mean = (data.X * 0.0).sum(axis=0, dtype=np.float64)
+            summary = Summary(mean, np.zeros(d), np.full(d, np.inf), np.full(d, -np.inf))
+        facts = data.is_sparse, data.class_totals, data.least_count, data.offset_spread
+        return cls(data.n_rows, data.n_scores, *facts, entries, summary)
+
+    def __add__(self, other: Census) -> Census:
+        """Variances merge about their own means, which loses no digits to a column's offset."""
+        a, b, totals = self.summary, other.summary, self.class_totals + other.class_totals
+        mass = totals.sum() or 1
+        own, others = self.class_totals.sum() / mass, other.class_totals.sum() / mass
+        with np.errstate(invalid="ignore", over="ignore"):  # the caller reports bad values
+            apart = b.mean - a.mean
+            mean = a.mean + others * apart if own > others else b.mean - own * apart
+            variance = own * a.variance + others * b.variance + own * others * apart * apart
+        return replace(
+            self,
+            n_rows=self.n_rows + other.n_rows,
+            class_totals=totals,
+            least_count=min(self.least_count, other.least_count),
+            offset_spread=max(self.offset_spread, other.offset_spread),
+            column_entries=self.column_entries + other.column_entries,
+            summary=Summary(mean, variance, np.minimum(a.low, b.low), np.maximum(a.high, b.high)),
+        )
+
+
+class ShardedData(Data):
+    """`shards` are kept `Shard`s, none empty, and all dense or all sparse."""
+
+    def __init__(
+        self, cluster: Cluster, shards: Sequence[Remote], census: Census | None = None
+    ) -> None:
+        self._cluster, self._shards = cluster, shards
+        self._census = census = census or self.total(Census.of)
+        self._placed: tuple[Support, Remote] | None = None
+        self.n_rows, self.n_features = census.n_rows, len(census.column_entries)
+        self.n_scores, self.entries = census.n_scores, int(census.column_entries.sum())
+        self.is_sparse, self.class_totals = census.is_sparse, census.class_totals
+        self.least_count, self.offset_spread = census.least_count, census.offset_spread
+        self.workspace = native.Workspace(cluster.own_threads)
+
+    @property
+    def summary(self) -> Summary:
+        return self._census.summary
+
+    def total(self, question: Callable[[LocalData], Any]) -> Any:
+        return self._cluster.reduce(add, self._ask(question))
+
+    def columns(self, features: Indices, single: bool = False) -> ShardedData:
+        census = replace(
+            self._census,
+            column_entries=self._census.column_entries[features],
+            summary=self.summary.columns(features),
+        )
+        return self._derived(partial(_columns, features=features, single=single), census)
+
+    def with_one_score(self) -> ShardedData:
+        return self._derived(_with_one_score, replace(self._census, n_scores=1))
+
+    def gradient(self, weights: Weights, out: Floats, single: bool = False) -> float:
+        answers = self._ask_at(weights, partial(_gradient, single=single))
+        loss, out[:] = self._cluster.reduce(_add_each, answers)
+        return float(loss)
+
+    def whole_gradient(self, weights: Weights, single: bool = False) -> Scan:
+        answers = self._ask_at(weights, partial(_whole_gradient, single=single))
+        loss, gradient = self._cluster.reduce(_add_each, answers)
+        full = Support(self.n_features, self.n_scores)
+        return Scan(float(loss), Weights(full, np.array(gradient)))
+
+    def curvature(self, weights: Weights, blocks: Blocks, single: bool = False) -> Moments:
+        whole = self.n_rows, self.class_totals
+        answers = self._ask_at(weights, partial(_curvature, blocks=blocks, single=single, of=whole))
+        return Moments(*map(np.array, self._cluster.reduce(_add_each, answers)))
+
+    def hessian(self, weights: Weights, centre: Floats) -> Floats:
+        answers = self._ask_at(weights, partial(LocalData.hessian, centre=centre))
+        return np.array(self._cluster.reduce(add, answers))
+
+    def class_sums(self) -> Floats:
+        return np.array(self.total(LocalData.class_sums))
+
+    def score_spread(self, weights: Weights) -> float:
+        return float(self._cluster.reduce(max, self._ask_at(weights, LocalData.score_spread)))
+
+    def scan(self, weights: Weights, threshold: Floats, quota: Indices, single: bool) -> Scan:
+        """An entry can be judged only once it is summed, so the whole gradient has to travel:
+        one block of classes in each round."""
+        support, d, m = weights.support, self.n_features, self.n_scores
+        if d * m <= _SCAN_VALUES:
+            return self.whole_gradient(weights, single)
+        in_play = np.empty(support.size)
+        loss = self.gradient(weights, in_play)
+        normalisers = self._cluster.keep(self._ask_at(weights, _normalisers))
+        coef, width = weights.sparse_coef(), max(1, _SCAN_VALUES // d)
+        keys, values = [support.keys], [in_play[: support.n_weights]]
+        largest, squares = np.zeros(d), np.zeros(d)
+        for first in range(0, m, width):
+            part = slice(first, first + width)
+            question = partial(_block, part=part, coef=coef[part], b=weights.intercepts[part])
+            block = np.array(self._cluster.reduce(add, self._ask(question, normalisers)))
+            squares += np.einsum("ij,ij->i", block, block)
+            inside = (first <= support.score) & (support.score < first + width)
+            block[support.feature[inside], support.score[inside] - first] = 0
+            feature, score = _most_excessive(block, threshold, quota[part])
+            keys.append(feature * m + first + score)
+            values.append(block[feature, score])
+            block[feature, score] = 0
+            np.maximum(largest, np.abs(block).max(axis=1), out=largest)
+        order = (listed := np.concatenate(keys)).argsort()
+        gradient = np.concatenate([np.concatenate(values)[order], in_play[support.n_weights :]])
+        return Scan(loss, Weights(Support(d, m, listed[order]), gradient), largest, squares**0.5)
+
+    def _derived(self, change: Callable[[LocalData], Shard], census: Census) -> ShardedData:
+        return ShardedData(self._cluster, self._cluster.keep(self._ask(change)), census)
+
+    def _ask(self, question: Callable[..., Any], *arguments: Sequence[Any]) -> list[Remote]:
+        """Tasks that call `question` on each shard's data and its own item of `arguments`."""
+        message = self._cluster.message(question)
+        return [task(_answer, message, *own) for own in zip(self._shards, *arguments, strict=True)]
+
+    def _ask_at(self, weights: Weights, question: Callable[..., Any]) -> list[Remote]:
+        """A support outlasts many rounds, so it stays on the workers and only the values travel."""
+        if self._placed is None or self._placed[0] is not weights.support:
+            self._placed = weights.support, self._cluster.place(weights.support)
+        supports = [self._placed[1]] * len(self._shards)
+        return self._ask(partial(_at, question=question, values=weights.values), supports)
+
+
+def _most_excessive(block: Floats, threshold: Floats, quota: Indices) -> tuple[Indices, Indices]:
+    """The places of each column's `quota` entries that most exceed their row's `threshold`."""
+    row, column = np.nonzero(np.abs(block) > threshold[:, None])
+    with np.errstate(over="ignore", divide="ignore"):
+        order = np.lexsort((-np.abs(block[row, column]) / threshold[row], column))
+    row, column = row[order], column[order]
+    kept = np.arange(len(column)) - column.searchsorted(column) < quota[column]
+    return row[kept], column[kept]
+
+
+def _add_each(first: Sequence[Any], second: Sequence[Any]) -> list[Any]:
+    return list(map(add, first, second))
+
+
+# The rest runs on the workers.
+
+
+def _answer(message: bytes, shard: Shard, *arguments: Any) -> Any:
+    try:
+        return pickle.loads(message)(shard.data, *arguments)
+    finally:
+        shard.data.workspace.release()  # or every shard would hold scratch as large as the weights
+
+
+def _at(data: LocalData, support: Support, question: Callable[..., Any], values: Floats) -> Any:
+    return question(data, Weights(support, values))
+
+
+def _columns(data: LocalData, features: Indices, single: bool) -> Shard:
+    """Sparse shards all stay sparse, for a dense one would centre its Gram blocks differently."""
+    return Shard(data.columns(features, single and not data.is_sparse).X, data.targets)
+
+
+def _with_one_score(data: LocalData) -> Shard:
+    return Shard(data.X, data.targets.with_one_score())
+
+
+def _gradient(data: LocalData, weights: Weights, single: bool) -> tuple[float, Floats]:
+    gradient = np.empty(weights.support.size)
+    return data.gradient(weights, gradient, single), gradient
+
+
+def _whole_gradient(data: LocalData, weights: Weights, single: bool) -> tuple[float, Floats]:
+    scan = data.whole_gradient(weights, single)
+    return scan.loss, scan.gradient.values
+
+
+def _curvature(
+    data: LocalData, weights: Weights, blocks: Blocks, single: bool, of: tuple[int, Floats]
+) -> Moments:
+    """Each shard's sample is unbiased whatever its size. A class's curvature lies mostly in its own
+    rows, so a shard takes its share of the quota by rows or by that class, whichever is larger."""
+    n_rows, class_totals = of
+    if len(blocks.quota):
+        share = np.maximum(data.n_rows / n_rows, data.class_totals / class_totals)
+        quota = np.ceil(blocks.quota * share[-data.n_scores :]).astype(np.int64)
+        blocks = replace(blocks, quota=np.where(quota > 0, np.maximum(quota, 4), 0))
+    return data.curvature(weights, blocks, single)
+
+
+def _normalisers(data: LocalData, weights: Weights) -> Floats:
+    normalisers = np.empty(data.n_rows)
+    data.gradient(weights, np.empty(weights.support.size), normalisers=normalisers)
+    return normalisers
+
+
+def _block(data: LocalData, normalisers: Floats, part: slice, coef: Matrix, b: Floats) -> Floats:
+    """X'(P - Y) for the classes in `part`, whose weights are `coef` and intercepts `b`."""
+    targets, coef = data.targets, coef.T.toarray(order="C")
+    counts = targets.table[:, -data.n_scores :][:, part]
+
+    def of_rows(rows: slice) -> Floats:
+        scores = data.X[rows] @ coef + b - normalisers[rows, None]
+        if targets.offset is not None:
+            scores += targets.offset[rows, part]
+        residuals = targets.mass[rows, None] * np.exp(scores) - counts[rows].toarray()
+        return np.asarray(data.X[rows].T @ residuals)
+
+    height = max(1, _SCAN_VALUES // (len(b) + data.entries // data.n_rows))
+    blocks = (of_rows(slice(first, first + height)) for first in range(0, data.n_rows, height))
+    return reduce(np.add, blocks)

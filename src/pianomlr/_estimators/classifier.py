@@ -1,0 +1,228 @@
+"""The scikit-learn estimator."""
+
+from __future__ import annotations
+
+from copy import copy
+from os import PathLike
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._data import Weights
+from .._inference.ranking import deviations_in_use
+from .._inference.wald import infer
+from .._objective.problem import Problem
+from .._runtime.memory import SPARSE_ADVICE, require_memory
+from .._solvers.monitor import Monitor, Solution
+from .._solvers.registry import run
+from .._solvers.result import Status
+from .._storage.checkpoint import Checkpoint, check_path
+from .._validation.arguments import check_flag, check_number
+from .linear_model import LinearModel
+from .options import Options
+from .outcome import centred_intercepts, warn_unless_converged
+from .training_data import training_data
+
+
+class PianoClassifier(LinearModel):
+    """Multinomial logistic regression, dense or sparse.
+
+    With scores z_j = W x_j + b + offset_j, sample weights s and r = `l1_ratio`, it minimises
+
+        sum_j s_j (logsumexp(z_j) - y_j . z_j) + alpha (r S(W) + (1 - r) |W|^2 / 2) + l0_alpha N(W)
+
+    subject to N(W) <= `max_nonzero`. S sums the absolute weights and N counts the nonzero ones.
+    Two classes have one row of weights, as in scikit-learn.
+
+    Parameters
+    ----------
+    alpha : float
+        Strength of the penalty: scikit-learn's 1/C, and the number of rows times glmnet's lambda.
+    C : float, optional
+        Stands for 1/alpha; give one or the other.
+    l1_ratio : float
+        0 is ridge, 1 is lasso, and anything between is the elastic net.
+    grouped : bool
+        Select whole features: S sums each feature's norm over the classes, and N counts features.
+    max_nonzero : int, optional
+        The most nonzero weights, or features if `grouped`.
+    l0_alpha : float
+        The price of each nonzero weight, or feature if `grouped`.
+    penalty_factor : array of shape (features,), optional
+        Multiplies each feature's penalty. A feature with 0 is unpenalised, uncounted and always in.
+    fit_intercept : bool
+        The intercept is never penalised or counted, and sums to zero over the classes.
+    standardize : bool
+        Penalise as if each column had deviation 1. The weights keep the original units.
+    class_weight : dict or "balanced", optional
+        Multiplies the sample weights.
+    solver : str
+        "auto" is the fast one. "piano" is the paper's algorithm; its rivals are for comparison.
+    tol : float
+        The fit ends when the objective is within this relative distance of the optimum, by a
+        cautious estimate from the curvature and the rate of progress.
+    max_iter : int
+        The most iterations.
+    max_time : float, optional
+        No iteration starts after this many seconds.
+    warm_start : bool
+        Start from the last fit, if it had the same classes and number of features.
+    sparse_coef : bool
+        Keep `coef_` as a CSR array. With a sparse penalty, no large dense array is ever built.
+    n_jobs : int, optional
+        Threads. None is every core, within the limits set by joblib and threadpoolctl.
+    random_state : int, RandomState or None
+        Picks the rows that estimate the curvature. It affects the route, not the optimum.
+    verbose : int
+        Show a progress bar on standard error.
+    checkpoint : path, optional
+        A file in which the fit keeps its current weights. If it exists, the fit resumes from it,
+        or refuses it if it comes from other data or another penalty.
+
+    Attributes
+    ----------
+    coef_ : array of shape (classes, features), or (1, features) for two classes
+    intercept_ : array of shape (classes,), or (1,) for two classes
+    classes_ : the labels that have any weight: sorted, or in the order of a table y's columns
+    n_iter_ : int
+    objective_ : float
+    dual_gap_ : a true bound on `objective_` minus the optimum; NaN with L0 or unpenalised features
+    converged_ : bool
+    history_ : arrays `objective` and `seconds`, whose entry 0 is the starting point
+    """
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        C: float | None = None,
+        l1_ratio: float = 0.0,
+        grouped: bool = False,
+        max_nonzero: int | None = None,
+        l0_alpha: float = 0.0,
+        penalty_factor: Any = None,
+        fit_intercept: bool = True,
+        standardize: bool = False,
+        class_weight: Any = None,
+        solver: str = "auto",
+        tol: float = 1e-6,
+        max_iter: int = 10_000,
+        max_time: float | None = None,
+        warm_start: bool = False,
+        sparse_coef: bool = False,
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+        verbose: int = 0,
+        checkpoint: str | PathLike[str] | None = None,
+    ) -> None:
+        self.alpha = alpha
+        self.C = C
+        self.l1_ratio = l1_ratio
+        self.grouped = grouped
+        self.max_nonzero = max_nonzero
+        self.l0_alpha = l0_alpha
+        self.penalty_factor = penalty_factor
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.class_weight = class_weight
+        self.solver = solver
+        self.tol = tol
+        self.max_iter = max_iter
+        self.max_time = max_time
+        self.warm_start = warm_start
+        self.sparse_coef = sparse_coef
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+        self.checkpoint = checkpoint
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+        """Fits the model. A fit that fails or is interrupted leaves the previous one as it was.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or data frame of shape (rows, features), in memory or in Dask
+        y : labels of shape (rows,), or class counts or shares of shape (rows, classes)
+        sample_weight : array of shape (rows,), optional
+        offset : array of shape (rows, classes), or (rows,) for two classes, optional
+            Added to the scores. Pass the new rows' offsets when predicting.
+        """
+        check_flag("warm_start", self.warm_start)
+        options = Options.picked_from({**vars(self), "alpha": self._strength()})
+        monitor = options.monitor()
+        if self.checkpoint is not None:
+            check_path(self.checkpoint)
+        data, classes = training_data(
+            X, y, sample_weight, offset, class_weight=self.class_weight, n_jobs=self.n_jobs
+        )
+        problem = options.problem(data)
+        require_dense_coef(problem)
+        start = self._start(problem, classes)
+        if self.checkpoint is None:
+            solution = run(self.solver, problem, start, monitor)
+        else:
+            checkpoint = Checkpoint(self.checkpoint, vars(options), data, classes)
+            monitor.observer = checkpoint.observe
+            solution = run(self.solver, problem, checkpoint.read() or start, monitor)
+            checkpoint.write(solution.weights)
+        warn_unless_converged(solution)
+        fitted = fitted_attributes(problem, solution, monitor, classes, self.standardize)
+        fitted["_inference"] = infer(problem, solution, reweighted=self.class_weight is not None)
+        self._adopt(X, fitted)
+        return self
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Writes the model to one file, without pickle, for `pianomlr.load`.
+
+        `checkpoint` is left out: it is a path on this machine, which a refit would write to.
+        """
+        LinearModel.save(copy(self).set_params(checkpoint=None), path)
+
+    def _strength(self) -> float:
+        if self.C is None:
+            return self.alpha
+        check_number("C", self.C, most=np.inf)
+        if float(self.C) < 1e-300:
+            raise ValueError(f"C must be positive (at least 1e-300), not {self.C!r}.")
+        if self.alpha != 1.0:
+            raise ValueError(
+                f"alpha={self.alpha!r} and C={self.C!r} both set the penalty; give one."
+            )
+        return 1 / self.C
+
+    def _start(self, problem: Problem, classes: NDArray[Any]) -> Weights:
+        data = problem.data
+        if (
+            self.warm_start
+            and hasattr(self, "coef_")
+            and self.coef_.shape == (data.n_scores, data.n_features)
+            and np.array_equal(self.classes_, classes)
+        ):
+            return Weights.from_coef(self.coef_, self.intercept_ * problem.intercept)
+        return problem.null_weights()
+
+
+def require_dense_coef(problem: Problem) -> None:
+    if not problem.frugal:
+        require_memory(8.0 * problem.everything.size, "A dense coef_", SPARSE_ADVICE)
+
+
+def fitted_attributes(
+    problem: Problem, solution: Solution, monitor: Monitor, classes: NDArray[Any], standardize: bool
+) -> dict[str, Any]:
+    weights = solution.weights
+    coef = weights.sparse_coef() if problem.frugal else weights.dense_coef()
+    variance = problem.data.summary.variance
+    return {
+        "coef_": coef,
+        "intercept_": centred_intercepts(solution),
+        "classes_": classes,
+        "n_features_in_": problem.data.n_features,
+        "n_iter_": monitor.iterations,
+        "objective_": float(solution.objective),
+        "dual_gap_": float(solution.gap),
+        "converged_": solution.status is Status.CONVERGED,
+        "history_": monitor.history,
+        "_deviations": deviations_in_use(coef, variance) if standardize else None,
+    }

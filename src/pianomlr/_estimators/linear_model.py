@@ -1,0 +1,221 @@
+"""What every fitted model can do: predict, and hand itself to other tools."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.exceptions import NotFittedError
+from sklearn.utils.validation import validate_data
+
+from .._inference.summary import ModelSummary
+from .._inference.wald import Inference, infer_later, is_deferred
+from .._runtime.types import Floats, Matrix
+from .._solvers.result import History
+from .._validation.arguments import check_number
+from .._validation.inputs import as_matrix, as_offset, is_dask
+from .options import Options
+from .training_data import training_data
+
+if TYPE_CHECKING:
+    from sklearn.linear_model import LogisticRegression
+
+_BLOCK_VALUES = 2**21  # of the scores, or of the rows of X, held at once
+
+
+class LinearModel(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
+    coef_: Matrix
+    intercept_: Floats
+    classes_: NDArray[Any]
+    n_features_in_: int
+    n_iter_: int
+    objective_: float
+    dual_gap_: float
+    converged_: bool
+    history_: History
+    _inference: Inference
+    _deviations: Matrix | None  # of a standardised fit's features, for ranking them
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def decision_function(self, X: Any, offset: Any = None) -> Floats:
+        """Scores of shape (rows, classes); for two classes, the second's lead, of shape (rows,)."""
+        return self._map_scores(X, offset, lambda z: z[:, 1] - z[:, 0] if z.shape[1] == 2 else z)
+
+    def predict(self, X: Any, offset: Any = None) -> NDArray[Any]:
+        """The likeliest class of each row."""
+        return self._labels(self._map_scores(X, offset, lambda z: z.argmax(axis=1)))
+
+    def predict_proba(self, X: Any, offset: Any = None) -> Floats:
+        """Probabilities of shape (rows, classes), in the order of `classes_`."""
+        return self._map_scores(X, offset, _softmax)
+
+    def predict_log_proba(self, X: Any, offset: Any = None) -> Floats:
+        """Their logarithms, finite even where a probability rounds to zero."""
+        return self._map_scores(X, offset, _log_softmax)
+
+    def predict_top_k(self, X: Any, k: int = 5, offset: Any = None) -> tuple[NDArray[Any], Floats]:
+        """The `k` likeliest classes of each row, best first, and their probabilities.
+
+        Both have shape (rows, k), or fewer columns if there are fewer classes.
+        """
+        check_number("k", k, whole=True)
+        if k == 0:
+            raise ValueError("k must be at least 1.")
+        packed = self._map_scores(X, offset, lambda z: _top(z, min(k, z.shape[1])))
+        k = packed.shape[1] // 2
+        return self._labels(packed[:, :k]), packed[:, k:]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The share of rows, or of their weight, whose class is predicted right."""
+        if not is_dask(X):
+            return float(super().score(X, y, sample_weight))
+        from .._distributed.predict import accuracy
+
+        return accuracy(self, X, y, sample_weight)
+
+    def summary(
+        self,
+        X: Any = None,
+        y: Any = None,
+        sample_weight: Any = None,
+        offset: Any = None,
+        *,
+        reference: Any = None,
+        level: float = 0.95,
+        top: int = 5,
+        feature_names: Any = None,
+    ) -> ModelSummary:
+        """The features in use and each class's largest weights. Print it, or read its attributes.
+
+        An unpenalised fit also gets standard errors, z, p, intervals, odds ratios, AIC and BIC.
+
+        Parameters
+        ----------
+        X, y, sample_weight, offset : as given to `fit`, optional
+            Needed only where the summary asks for them: a large fit puts its standard errors off.
+        reference : a class, optional
+            The table compares the other classes with this one, by default the first.
+        level : float
+            Of the confidence intervals.
+        top : int
+            How many weights to list for each class.
+        feature_names : sequence of str, optional
+            By default the data frame's columns, or else x0, x1, ...
+        """
+        self._check_fitted()
+        inference = self._inference
+        if X is not None and is_deferred(inference):
+            data, classes = training_data(X, y, sample_weight, offset, n_jobs=self.n_jobs)
+            problem = Options(alpha=0, fit_intercept=inference["intercept"]).problem(data)
+            inference = infer_later(self, problem, classes)
+        return ModelSummary(self, inference, reference, level, top, feature_names)
+
+    def to_sklearn(self) -> LogisticRegression:
+        """A fitted `LogisticRegression` with the same predictions, for exporters and explainers."""
+        from sklearn.linear_model import LogisticRegression
+
+        self._check_fitted()
+        twin = LogisticRegression(fit_intercept=self.fit_intercept)
+        twin.coef_ = self.coef_.toarray() if sparse.issparse(self.coef_) else self.coef_.copy()
+        twin.intercept_, twin.classes_ = self.intercept_.copy(), self.classes_.copy()
+        twin.n_features_in_, twin.n_iter_ = self.n_features_in_, np.array([self.n_iter_])
+        if hasattr(self, "feature_names_in_"):
+            twin.feature_names_in_ = self.feature_names_in_.copy()
+        return twin
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Writes the model to one file, without pickle, for `pianomlr.load`."""
+        from .._storage.model_file import save_estimator
+
+        self._check_fitted()
+        save_estimator(self, path)
+
+    def _check_fitted(self) -> None:
+        if not hasattr(self, "coef_"):
+            raise NotFittedError(f"This {type(self).__name__} is not fitted yet; call fit first.")
+
+    def _adopt(self, X: Any, fitted: dict[str, Any]) -> None:
+        """Takes on a finished fit all at once, so that a failed one leaves the last as it was."""
+        self._match_columns(X, reset=True)
+        self.__dict__.update(fitted)
+
+    def _match_columns(self, X: Any, reset: bool) -> None:
+        if is_dask(X):
+            from .._distributed.rows import header
+
+            X = header(X)
+        validate_data(self, X, reset=reset, skip_check_array=True)
+
+    def _labels(self, positions: Any) -> NDArray[Any]:
+        positions, take = positions.astype(np.intp, copy=False), self.classes_.take
+        lazy = is_dask(positions)
+        labels: NDArray[Any] = (
+            positions.map_blocks(take, dtype=self.classes_.dtype) if lazy else take(positions)
+        )
+        return labels
+
+    def _map_scores(self, X: Any, offset: Any, finish: Callable[[Floats], Any]) -> NDArray[Any]:
+        """Applies `finish` to the (rows, classes) scores of one block of rows after another."""
+        self._check_fitted()
+        if is_dask(X):
+            from .._distributed.predict import lazy_scores
+
+            self._match_columns(X, reset=False)
+            return lazy_scores(self, X, offset, finish)  # type: ignore[no-any-return]
+        matrix = as_matrix(X)
+        plain = matrix is X and not hasattr(self, "feature_names_in_")
+        if not (plain and X.shape[1] == self.n_features_in_):
+            self._match_columns(X, reset=False)
+        n, m = matrix.shape[0], len(self.classes_)
+        offset = None if offset is None else as_offset(offset, n, m)
+        coef = self.coef_.T
+        if sparse.issparse(matrix):
+            coef = coef.tocsr() if sparse.issparse(coef) else np.ascontiguousarray(coef)
+        height = max(1, _BLOCK_VALUES // (m + matrix.size // n))
+        result = None
+        for first in range(0, n, height):
+            rows = slice(first, first + height)
+            block = matrix if n <= height else matrix[rows]
+            if not np.isfinite(block.data if sparse.issparse(block) else block).all():
+                raise ValueError("X contains NaN or infinity.")
+            scores = block @ coef
+            scores = (scores.toarray() if sparse.issparse(scores) else scores) + self.intercept_
+            if scores.shape[1] == 1:
+                scores = np.concatenate([np.zeros_like(scores), scores], axis=1)
+            part = finish(scores if offset is None else scores + offset[rows])
+            if result is None:
+                result = np.empty((n, *part.shape[1:]), part.dtype)
+            result[rows] = part
+        assert result is not None
+        return result
+
+
+def _softmax(scores: Floats) -> Floats:
+    shares = np.exp(scores - scores.max(axis=1, keepdims=True))
+    return np.asarray(shares / shares.sum(axis=1, keepdims=True))
+
+
+def _log_softmax(scores: Floats) -> Floats:
+    behind = scores - scores.max(axis=1, keepdims=True)
+    return np.asarray(behind - np.log(np.exp(behind).sum(axis=1, keepdims=True)))
+
+
+def _top(scores: Floats, k: int) -> Floats:
+    """The positions of each row's k best scores, then their probabilities. Ties go to the first."""
+    if k <= 16:
+        left, best = scores.copy(), np.empty((len(scores), k), np.intp)
+        for rank in range(k):
+            best[:, rank] = left.argmax(axis=1)
+            left[np.arange(len(left)), best[:, rank]] = -np.inf
+    else:
+        best = np.argsort(-scores, axis=1, kind="stable")[:, :k]
+    return np.concatenate([best, np.take_along_axis(_softmax(scores), best, axis=1)], axis=1)

@@ -1,0 +1,142 @@
+"""`path`: a fit for every alpha, or for every size, each started from its neighbours."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._runtime.types import Floats, Indices, Matrix
+from .._solvers.result import Status
+from .options import Options
+from .outcome import centred_intercepts
+from .tracer import Tracer, as_sizes, warn_of_unconverged
+from .training_data import training_data
+
+
+@dataclass(frozen=True)
+class Path:
+    """The outcome of `path`: one entry for every point asked for, in the order asked for.
+
+    Attributes
+    ----------
+    alphas : array of shape (points,)
+    max_nonzeros : array of shape (points,), or None for a path over alpha
+    coefs : list of CSR arrays, each shaped like `PianoClassifier.coef_`
+    intercepts : array of shape (points, classes), or (points, 1) for two classes
+    objectives, dual_gaps : arrays of shape (points,)
+    statuses : list of str, each "converged" or the reason why not
+    classes : as `PianoClassifier.classes_`
+    feature_names : the columns' names if X has them, else None
+    """
+
+    alphas: Floats
+    max_nonzeros: Indices | None
+    coefs: list[Matrix]
+    intercepts: Floats
+    objectives: Floats
+    dual_gaps: Floats
+    statuses: list[Status]
+    classes: NDArray[Any]
+    feature_names: NDArray[Any] | None
+
+
+def path(
+    X: Any,
+    y: Any,
+    *,
+    alphas: Any = 50,
+    alpha_min_ratio: float | None = None,
+    max_nonzeros: Any = None,
+    alpha: float | None = None,
+    l1_ratio: float | None = None,
+    grouped: bool = False,
+    penalty_factor: Any = None,
+    fit_intercept: bool = True,
+    standardize: bool = False,
+    class_weight: Any = None,
+    sample_weight: Any = None,
+    offset: Any = None,
+    solver: str = "auto",
+    tol: float = 1e-6,
+    max_iter: int = 10_000,
+    max_time: float | None = None,
+    n_jobs: int | None = None,
+    random_state: Any = 0,
+    verbose: int = 0,
+) -> Path:
+    """Fits of `PianoClassifier`, whose arguments these share, along alpha or along `max_nonzero`.
+
+    Parameters
+    ----------
+    alphas : int or sequence of float
+        A count spaces that many evenly in the logarithm, down from the least alpha at which every
+        penalised weight is zero. A ridge has no such alpha, and starts at 1000 times the lasso's.
+    alpha_min_ratio : float, optional
+        The last alpha of a count over its first: 0.01 with fewer rows than features, else 0.001,
+        and for a ridge a thousandth of that.
+    max_nonzeros : int or sequence of int, optional
+        Follow these sizes instead of alphas. A count k stands for 1 to k.
+    alpha : float, optional
+        The one strength of a path over `max_nonzeros`, 1 by default.
+    l1_ratio : float, optional
+        By default 1 (lasso) along alphas, and 0 (ridge) along `max_nonzeros`.
+    max_iter : int
+        The most iterations at each point.
+    max_time : float, optional
+        For the whole path. Later points repeat the last weights, with the status "max_time".
+    """
+    by_size = max_nonzeros is not None
+    if by_size and not (isinstance(alphas, Integral) and alphas == 50 and alpha_min_ratio is None):
+        raise ValueError(
+            "A path follows alphas or max_nonzeros, not both. With max_nonzeros, give one alpha."
+        )
+    if alpha is not None and not by_size:
+        raise ValueError("alpha belongs to a path over max_nonzeros; did you mean alphas=[...]?")
+    alpha = 1.0 if alpha is None else alpha
+    l1_ratio = float(not by_size) if l1_ratio is None else l1_ratio
+    options = Options.picked_from({**locals(), "sparse_coef": True})
+    sizes = as_sizes(max_nonzeros) if by_size else None
+    data, classes = training_data(
+        X, y, sample_weight, offset, class_weight=class_weight, n_jobs=n_jobs
+    )
+
+    tracer = Tracer(data, options)
+    if sizes is None:
+        grid = tracer.grid(alphas, alpha_min_ratio)
+        fits = tracer.along_alphas(grid)
+    else:
+        grid = np.full(len(sizes), float(alpha))
+        fits = tracer.along_sizes(sizes)
+    if verbose:
+        from tqdm.auto import tqdm
+
+        fits = iter(tqdm(fits, total=len(grid), desc="Path", unit=" fits"))
+    points = {
+        position: (fit.weights.sparse_coef(), centred_intercepts(fit), *fit[1:])
+        for position, fit in fits
+    }
+    coefs, intercepts, objectives, gaps, statuses = zip(
+        *(points[position] for position in range(len(grid))), strict=True
+    )
+    warn_of_unconverged(statuses)
+    return Path(
+        alphas=grid,
+        max_nonzeros=sizes,
+        coefs=list(coefs),
+        intercepts=np.array(intercepts),
+        objectives=np.array(objectives),
+        dual_gaps=np.array(gaps),
+        statuses=list(statuses),
+        classes=classes,
+        feature_names=_feature_names(X),
+    )
+
+
+def _feature_names(X: Any) -> NDArray[Any] | None:
+    names = list(getattr(X, "columns", ()))
+    named = names and all(isinstance(name, str) for name in names)
+    return np.array(names, dtype=object) if named else None

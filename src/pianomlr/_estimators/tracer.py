@@ -1,0 +1,124 @@
+"""Fits along a grid of alphas or of sizes, for `path` and for cross-validation."""
+
+from __future__ import annotations
+
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from .._data import Data
+from .._runtime.types import Floats, Indices
+from .._solvers.monitor import Monitor, Solution
+from .._solvers.path import Station, certified, next_station, null_station
+from .._solvers.registry import run
+from .._solvers.result import Status
+from .._validation.arguments import check_number
+from .options import Options
+
+_RIDGE_HEADROOM = 1e3  # no ridge gives exact zeros, so its grid starts this far above the lasso's
+
+
+class Tracer:
+    """Paths on checked data. `options.max_time` runs from construction, for all of them together.
+
+    The generators yield (position in the request, solution), in the order that is fastest.
+    """
+
+    def __init__(self, data: Data, options: Options) -> None:
+        self.data, self.options = data, options
+        self._template = replace(options.monitor(), verbose=0)
+
+    @property
+    def largest_alpha(self) -> float:
+        """The least alpha at which every penalised weight is zero; for a ridge, nearly zero."""
+        ratio = self.options.l1_ratio
+        return self._null.alpha / ratio if ratio else self._null.alpha * _RIDGE_HEADROOM
+
+    def grid(self, alphas: Any, min_ratio: float | None = None) -> Floats:
+        """The alphas that a count or a sequence stands for."""
+        if not isinstance(alphas, Integral):
+            if min_ratio is not None:
+                raise ValueError("alpha_min_ratio applies to a count of alphas, not to a sequence.")
+            return np.array(_listed("alphas", alphas, whole=False), dtype=np.float64)
+        _check_count("alphas", alphas)
+        if min_ratio is None:
+            min_ratio = 1e-2 if self.data.n_rows < self.data.n_features else 1e-3
+            min_ratio /= 1 if self.options.l1_ratio else _RIDGE_HEADROOM
+        check_number("alpha_min_ratio", min_ratio, most=1)
+        if min_ratio == 0:
+            raise ValueError("alpha_min_ratio must be above 0; list the alphas to include 0.")
+        # Where no penalised feature can help, every alpha gives the same fit.
+        return np.geomspace(1, float(min_ratio), int(alphas)) * (self.largest_alpha or 1.0)
+
+    def along_alphas(self, alphas: Floats) -> Iterator[tuple[int, Solution]]:
+        options = self.options
+        past = [self._null._replace(alpha=self.largest_alpha)]
+        for position in np.argsort(-alphas, kind="stable").tolist():
+            alpha = float(alphas[position])
+            problem = replace(options, alpha=alpha).problem(self.data)
+            if options.solver != "auto":
+                fit = run(options.solver, problem, past[-1].solution.weights, self._monitor())
+                past = [Station(alpha, fit, None)]
+            elif alpha * options.l1_ratio > 0 and alpha >= self.largest_alpha:
+                fit = certified(problem, self._null)
+            else:
+                past = [past[-1], next_station(problem, alpha, past, self._monitor())]
+                fit = past[-1].solution
+            yield position, fit
+
+    def along_sizes(self, sizes: Indices) -> Iterator[tuple[int, Solution]]:
+        start = None
+        for position in np.argsort(sizes, kind="stable").tolist():
+            problem = replace(self.options, max_nonzero=int(sizes[position])).problem(self.data)
+            start = start or problem.null_weights()
+            solution = run(self.options.solver, problem, start, self._monitor())
+            start = solution.weights
+            yield position, solution
+
+    @cached_property
+    def _null(self) -> Station:
+        lasso = replace(self.options, alpha=1.0, l1_ratio=1.0)
+        return null_station(lasso.problem(self.data), self._template)
+
+    def _monitor(self) -> Monitor:
+        return replace(self._template)
+
+
+def as_sizes(max_nonzeros: Any) -> Indices:
+    """The sizes that a count or a sequence stands for."""
+    if isinstance(max_nonzeros, Integral):
+        _check_count("max_nonzeros", max_nonzeros)
+        return np.arange(1, int(max_nonzeros) + 1)
+    return np.array(_listed("max_nonzeros", max_nonzeros, whole=True), dtype=np.int64)
+
+
+def warn_of_unconverged(statuses: Any) -> None:
+    """One warning for all the fits of a path."""
+    if causes := Counter(status for status in statuses if status is not Status.CONVERGED):
+        listed = ", ".join(f"{count} with status '{cause}'" for cause, count in causes.items())
+        message = f"Of {len(statuses)} fits on the path, some did not converge: {listed}."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+
+def _check_count(name: str, count: Any) -> None:
+    if isinstance(count, bool) or count < 1:
+        raise ValueError(f"{name} must be a count of at least 1 or a sequence, not {count!r}.")
+
+
+def _listed(name: str, values: Any, whole: bool) -> list[Any]:
+    try:
+        listed = [] if isinstance(values, str | bytes) else list(values)
+    except TypeError:
+        listed = []
+    if not listed:
+        raise ValueError(f"{name} must be a count or a sequence of numbers, not {values!r}.")
+    for value in listed:
+        check_number(f"Each of {name}", value, most=2**62 if whole else 1e300, whole=whole)
+    return listed

@@ -1,1 +1,0 @@
-"""Users' files: reading them, and turning their columns into features."""

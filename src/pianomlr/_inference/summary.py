@@ -1,0 +1,254 @@
+"""What `summary()` returns."""
+
+from collections.abc import Callable
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtr, ndtri
+
+from .._runtime.types import Floats, Indices, Matrix
+from .._validation.arguments import check_number
+from .ranking import (
+    feature_namer,
+    feature_sizes,
+    largest,
+    nonzeros_by_row,
+    ranking_units,
+    reference_position,
+)
+from .text import Block, Table, as_html, as_text
+from .wald import Inference
+
+_NAMES_SHOWN = 40
+_CLASSES_SHOWN = 30
+_INTERCEPT = "(intercept)"
+
+
+class ModelSummary:
+    """A fitted model's features and, where they are valid, its standard errors. Print it.
+
+    Weights keep X's units. After `standardize=True` they are ranked per standard deviation.
+
+    Attributes
+    ----------
+    selected : names of the features with any weight, by their largest absolute weight
+    columns : their positions in X, in the same order
+    top : for each class, (name, weight) of its largest weights; of two classes, for the second
+    table : None, or a dict of equally long arrays, ready for a data frame: `class`, `term`,
+        `estimate`, `std_error`, `z`, `p`, `low`, `high`, `odds_ratio`, `odds_low`, `odds_high`
+    reference : the class against which the table compares the others
+    log_likelihood, aic, bic : None without a table
+    notes : why there is no table, and whatever else the reader should know
+    """
+
+    reference: Any
+    table: dict[str, NDArray[Any]] | None = None
+    log_likelihood: float | None = None
+    aic: float | None = None
+    bic: float | None = None
+    notes: list[str]
+    _name: Callable[[int], str]
+    _labels: list[Any]
+    _heading: str
+    _level: float
+    _standardised: bool
+    _counts: tuple[int, float]  # of parameters and observations
+
+    def __init__(
+        self,
+        model: Any,
+        inference: Inference,
+        reference: Any,
+        level: float,
+        top: int,
+        feature_names: Any,
+    ) -> None:
+        check_number("top", top, whole=True)
+        if not (isinstance(level, Real) and 0 < float(level) < 1):
+            raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+        classes, coef = model.classes_, model.coef_
+        base = 0 if reference is None else reference_position(classes, reference)
+        self._name = feature_namer(model, feature_names, coef.shape[1])
+        self._level, self._labels = float(level), classes.tolist()
+
+        units, self._standardised = ranking_units(model), model._deviations is not None
+        self.columns: Indices = largest(feature_sizes(coef) * units, coef.shape[1])
+        self.top: dict[Any, list[tuple[str, float]]] = {}
+        nonzeros = 0
+        for label, (columns, weights) in zip(
+            self._labels[-coef.shape[0] :], nonzeros_by_row(coef), strict=True
+        ):
+            best = largest(np.abs(weights) * units[columns], top)
+            self.top[label] = [(self._name(columns[i]), float(weights[i])) for i in best]
+            nonzeros += len(columns)
+        self._heading = _heading(model, len(self.columns), nonzeros)
+
+        self.reference = self._labels[base]
+        self.notes = [] if model.converged_ else ["The fit did not converge."]
+        if hasattr(model, "cv_results_") and _best_is_last(model):
+            self.notes.append(
+                "The last candidate on the path scored best, so a model with a smaller alpha or "
+                "more weights may score better still."
+            )
+        if "withheld" in inference:
+            self.notes.append(f"No standard errors or p-values: {inference['withheld']}")
+            return
+        self.table = _wald_table(model, inference, base, self._level, self._name)
+        self._counts = parameters, observations = inference["parameters"], inference["observations"]
+        self.log_likelihood = float(inference["log_likelihood"])
+        self.aic = float(2 * parameters - 2 * self.log_likelihood)
+        self.bic = float(np.log(observations) * parameters - 2 * self.log_likelihood)
+        self.notes += _caveats(inference, self._name)
+
+    @cached_property
+    def selected(self) -> list[str]:
+        return [self._name(column) for column in self.columns]
+
+    def __repr__(self) -> str:
+        return as_text(self._blocks())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._blocks())
+
+    def _blocks(self) -> list[Block]:
+        blocks: list[Block] = [self._heading]
+        if len(self.columns):
+            blocks.append(f"Features in use: {_listed(self.columns, self._name)}")
+        if any(self.top.values()):
+            blocks += self._top_blocks()
+        if self.table is not None:
+            blocks += self._wald_blocks(self.table)
+        return [*blocks, *self.notes]
+
+    def _top_blocks(self) -> list[Block]:
+        rows = [
+            (str(label), ", ".join(f"{name} {weight:+.3g}" for name, weight in best) or "none")
+            for label, best in list(self.top.items())[:_CLASSES_SHOWN]
+        ]
+        against = f" against {self._labels[0]}" if len(self._labels) == 2 else ""
+        ranked = ", ranked per standard deviation" if self._standardised else ""
+        table = Table(
+            ("class", f"largest weights{against}, per unit of the feature{ranked}"), rows, 2
+        )
+        if (hidden := len(self.top) - len(rows)) > 0:
+            return [table, f"The attribute top also holds the other {hidden:,} classes."]
+        return [table]
+
+    def _wald_blocks(self, table: dict[str, NDArray[Any]]) -> list[Block]:
+        share = f"{100 * self._level:.6g}%"
+        shown = {
+            "estimate": ("estimate", "#.4g"),
+            "std_error": ("std. error", "#.4g"),
+            "z": ("z", ".2f"),
+            "p": ("p", "#.2g"),
+            "low": (f"{share} low", "#.4g"),
+            "high": (f"{share} high", "#.4g"),
+            "odds_ratio": ("odds ratio", "#.4g"),
+        }
+        labels = table["class"]
+        rows = [
+            (
+                "" if row and label == labels[row - 1] else str(label),
+                table["term"][row],
+                *(_number(table[key][row], style) for key, (_, style) in shown.items()),
+            )
+            for row, label in enumerate(labels)
+        ]
+        parameters, observations = self._counts
+        return [
+            f"Log odds of each class against {self.reference}:",
+            Table(("class", "term", *(header for header, _ in shown.values())), rows, 2),
+            f"Log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.4f}, BIC {self.bic:.4f}; "
+            f"{parameters:,} parameters, {observations:,.10g} observations.",
+        ]
+
+
+def _heading(model: Any, features: int, nonzeros: int) -> str:
+    weights = f"{nonzeros:,} nonzero weight{'' if nonzeros == 1 else 's'}"
+    heading = (
+        f"{type(model).__name__}: {len(model.classes_):,} classes, {weights} on {features:,} of "
+        f"{model.n_features_in_:,} features, objective {model.objective_:.7g}."
+    )
+    if hasattr(model, "alpha_"):
+        size = "" if model.max_nonzero_ is None else f", max_nonzero={model.max_nonzero_}"
+        heading += (
+            f" Cross-validation chose alpha={model.alpha_:.4g}, l1_ratio={model.l1_ratio_:g}{size}."
+        )
+    return heading
+
+
+def _best_is_last(model: Any) -> bool:
+    values, best = model._path["values"], model.cv_results_["rank_test_score"].argmin()
+    return bool(len(values) > 1 and values[-1] > 0 and (best + 1) % len(values) == 0)
+
+
+def _wald_table(
+    model: Any, inference: Inference, base: int, level: float, name: Callable[[int], str]
+) -> dict[str, NDArray[Any]]:
+    """One row for each class but `base`, and each term: the intercept first."""
+    d, others = model.n_features_in_, np.delete(np.arange(len(model.classes_)), base)
+    terms = np.roll(np.arange(d + 1), 1) if inference["intercept"] else np.arange(d)
+    known = inference["estimable"][terms]
+    weights = _weights_by_class(model.coef_, model.intercept_)[:, terms]
+    estimate = np.where(known, weights[others] - weights[base], np.nan).ravel()
+    # Class 0 is the origin of the stored covariances, so it has zeros.
+    covariance = np.pad(inference["covariance"][terms], ((0, 0), (1, 0), (1, 0))).T
+    variance = covariance[others, others] + covariance[base, base] - 2 * covariance[others, base]
+    error = np.sqrt(np.where(known, variance, np.nan)).ravel()
+    z, margin = estimate / error, ndtri(0.5 + level / 2) * error
+    names = np.array([_INTERCEPT if term == d else name(term) for term in terms], dtype=object)
+    with np.errstate(over="ignore"):
+        return {
+            "class": model.classes_[others].repeat(len(terms)),
+            "term": np.tile(names, len(others)),
+            "estimate": estimate,
+            "std_error": error,
+            "z": z,
+            "p": 2 * ndtr(-np.abs(z)),
+            "low": estimate - margin,
+            "high": estimate + margin,
+            "odds_ratio": np.exp(estimate),
+            "odds_low": np.exp(estimate - margin),
+            "odds_high": np.exp(estimate + margin),
+        }
+
+
+def _weights_by_class(coef: Matrix, intercept: Floats) -> Floats:
+    """Shape (classes, features + 1), also for two classes."""
+    rows = np.column_stack([coef.toarray() if hasattr(coef, "toarray") else coef, intercept])
+    return np.vstack([np.zeros_like(rows), rows]) if len(rows) == 1 else rows
+
+
+def _caveats(inference: Inference, name: Callable[[int], str]) -> list[str]:
+    caveats, estimable = [], inference["estimable"]
+    if len(unknown := np.flatnonzero(~estimable[:-1])):
+        also = " and the intercept" if inference["intercept"] and not estimable[-1] else ""
+        caveats.append(
+            f"The data cannot determine the weights of {_listed(unknown, name)}{also}: these "
+            "columns are constant or collinear. The other rows are valid, and AIC and BIC count "
+            "only independent parameters."
+        )
+    if inference["fractional"]:
+        caveats.append(
+            "Sample weights and shares count as numbers of observations here, though some are "
+            "fractions. The standard errors are wrong for survey or importance weights."
+        )
+    if inference["shortfall"] > 0.01:
+        caveats.append(
+            f"The estimates are up to {inference['shortfall']:.2g} standard errors from the "
+            "maximum of the likelihood. A smaller tol brings them closer."
+        )
+    return caveats
+
+
+def _listed(columns: Indices, name: Callable[[int], str]) -> str:
+    more = len(columns) - _NAMES_SHOWN
+    listed = ", ".join(name(column) for column in columns[:_NAMES_SHOWN])
+    return f"{listed} and {more:,} more" if more > 0 else listed
+
+
+def _number(value: float, style: str) -> str:
+    return "-" if np.isnan(value) else format(value, style).rstrip(".")

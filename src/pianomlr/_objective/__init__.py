@@ -1,0 +1,1 @@
+"""What is minimised: the loss, the penalties and their duals."""

@@ -1,0 +1,112 @@
+"""A true bound on the distance to the optimum.
+
+Any table Q of class probabilities with the observed class totals gives the lower bound
+
+    entropy(Q) + <Q - Y, offset> - penalty*(X'(Y - Q)).
+
+Take Q = theta P + (1 - theta) Y~, where P is the model's table and Y~ is Y with as much of each
+over-predicted class relabelled as restores the totals. The first two terms are concave in Q and at
+P equal loss - <gradient, weights>, so the bound needs no pass over the rows beyond X'Y.
+"""
+
+import numpy as np
+
+from .._data import Scan, Weights
+from .._runtime.types import Floats
+from .problem import Problem
+
+
+def duality_gap(problem: Problem, weights: Weights, scan: Scan, objective: float) -> float:
+    """`scan` is the loss's gradient at `weights`. NaN if a feature is unpenalised, or with L0."""
+    penalty, data = problem.penalty, problem.data
+    if problem.free.any() or not penalty.is_convex:
+        return np.nan
+    support = scan.gradient.support
+    excess = scan.gradient.intercepts * problem.intercept
+    if data.n_scores == 1:
+        excess = np.concatenate([-excess, excess])
+    over, under = np.maximum(excess, 0), np.maximum(-excess, 0)
+    entropy = scan.loss - weights.values @ scan.gradient.on(weights.support)
+    entropy -= over.sum() * data.offset_spread
+
+    if scan.largest is None and not penalty.is_smooth:
+        problem, scan = _contenders(problem, scan, over, under)
+        penalty, data, support = problem.penalty, problem.data, scan.gradient.support
+
+    # Sizes of X'(Q - Y) / theta: per weight or per group, and per feature for the unlisted ones.
+    listed, unlisted = scan.gradient.values[: support.n_weights], np.zeros(data.n_features)
+    if scan.largest is None:
+        listed = listed + _relabelling(problem, over, under).ravel() if over.any() else listed
+        sizes = np.sqrt(support.per_feature(listed**2)) if penalty.grouped else np.abs(listed)
+    else:
+        slack = _slack(problem, over, under)
+        if penalty.grouped:
+            assert scan.norms is not None
+            sizes = scan.norms + slack
+        else:
+            sizes, unlisted = _listed_sizes(problem, scan.gradient), scan.largest + slack
+
+    moves = problem.reach > 0  # the other features' gradients vanish with the intercepts'
+    l1, l2 = np.where(moves, penalty.l1, np.inf), penalty.l2
+    limit = 1 / max(1 + np.max(over / data.class_totals), _ratio(unlisted, l1).max(initial=0))
+    if penalty.grouped or support.is_full:
+        sizes, l1, l2 = sizes.reshape(data.n_features, -1), l1[:, None], l2[:, None]
+    else:
+        l1, l2 = l1[support.feature], l2[support.feature]
+
+    def lower_bound(theta: float) -> float:
+        beyond = np.maximum(theta * sizes - l1, 0)
+        return float(theta * entropy - np.vdot(beyond, beyond / np.where(l2 > 0, l2, np.inf)) / 2)
+
+    thetas = {limit}
+    if not penalty.is_smooth:  # without a ridge the conjugate is infinite beyond l1
+        ratio = _ratio(sizes, l1)
+        limit = min(limit, 1 / (ratio * (l2 == 0)).max(initial=1))
+        thetas = {limit, min(limit, 1 / ratio.max(initial=1))}
+    rounding = 1e-13 * objective
+    return float(np.clip(objective - max(map(lower_bound, thetas)), 0, objective) + rounding)
+
+
+def _slack(problem: Problem, over: Floats, under: Floats) -> Floats:
+    """Per feature, the most that relabelling adds to the size of a gradient, or of a group's.
+
+    A class loses `over` rows or gains `under`, and no row's value exceeds the feature's extent.
+    """
+    summary, order = problem.data.summary, 2 if problem.penalty.grouped else np.inf
+    return np.asarray(summary.extent * np.linalg.norm(over + under, order))
+
+
+def _listed_sizes(problem: Problem, gradient: Weights) -> Floats:
+    """Relabelling takes off a class's excess times a mean of the feature, which is in its range."""
+    support, summary = gradient.support, problem.data.summary
+    excess = gradient.intercepts[support.score] * problem.intercept
+    ends = np.array([summary.low, summary.high])[:, support.feature]
+    return np.asarray(np.abs(gradient.values[: support.n_weights] - excess * ends).max(axis=0))
+
+
+def _contenders(problem: Problem, scan: Scan, over: Floats, under: Floats) -> tuple[Problem, Scan]:
+    """Without the features that stay below their lasso, and so add nothing, if those are most."""
+    gradient, intercepts = scan.gradient.dense_coef(), scan.gradient.intercepts
+    room, m = problem.penalty.l1 - _slack(problem, over, under), len(intercepts)
+    if problem.penalty.grouped:
+        features = np.flatnonzero(np.sqrt(np.einsum("kl,kl->l", gradient, gradient)) >= room)
+    else:
+        features = np.unique(np.flatnonzero(np.abs(gradient.T) >= room[:, None]) // m)
+    if not 0 < len(features) < len(room) / 8:
+        return problem, scan
+    narrow = Weights.from_coef(gradient[:, features], intercepts)
+    return problem.columns(features), Scan(scan.loss, narrow)
+
+
+def _ratio(sizes: Floats, l1: Floats) -> Floats:
+    return sizes / np.where(l1 > 0, l1, np.inf)
+
+
+def _relabelling(problem: Problem, over: Floats, under: Floats) -> Floats:
+    """X'(Y~ - Y) (1 - theta) / theta, of shape (features, scores)."""
+    data = problem.data
+    sums, fraction = data.class_sums(), over / data.class_totals
+    if data.n_scores == 1:
+        others = data.summary.mean[:, None] * data.class_totals.sum() - sums
+        return np.asarray(others * fraction[0] - sums * fraction[1])
+    return np.outer(sums @ fraction, under / (under.sum() or 1)) - sums * fraction

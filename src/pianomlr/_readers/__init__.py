@@ -1,0 +1,1 @@
+"""Users' files, as tables or matrices. One module reads each format."""

@@ -1,0 +1,123 @@
+"""Where the table is in a grid of cells, and whether it has a header."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import compress, count
+
+from .._tables.cells import is_missing_number, is_number
+from .._tables.data import ReadOptions, name_keys
+from .._tables.messages import quoted, some, warn
+
+SAMPLE_ROWS = 200
+_MAX_TITLE_ROWS = 50
+_COLUMNS_LOOKED_AT = 100
+
+Row = Sequence[str]
+
+
+@dataclass(frozen=True)
+class Layout:
+    start: int  # The row of the header, or else the first row of data.
+    has_header: bool
+    recognised: int = 0  # How many of the expected names the header holds.
+    has_units: bool = False  # Whether a row of units follows the header.
+
+    @property
+    def first_data(self) -> int:
+        return self.start + self.has_header + self.has_units
+
+
+def filled(row: Row) -> list[int]:
+    return list(compress(count(), map(str.strip, row)))
+
+
+def find_layout(rows: Sequence[Row], options: ReadOptions) -> Layout:
+    """Judge from the first rows, of which none is blank."""
+    layout = _find_start(rows, options)
+    return replace(layout, has_units=layout.has_header and _is_units(rows[layout.start + 1 :]))
+
+
+def _find_start(rows: Sequence[Row], options: ReadOptions) -> Layout:
+    candidates = rows[: _MAX_TITLE_ROWS if options.skip_lines is None else 1]
+    width = max(len(filled(row)) for row in rows[len(rows) // 2 :])
+    wide = [i for i, row in enumerate(candidates) if 2 * len(filled(row)) > width]
+
+    keys = set(name_keys([name for name in options.expected_names if not is_number(name)]))
+    if keys and wide and options.header is not False:
+        matches = [len(keys.intersection(name_keys(row))) for row in rows]
+        best = max(wide, key=lambda i: (matches[i], len(filled(rows[i]))))
+        # A name that recurs is a value, such as a class given as the target by mistake.
+        if matches[best] and not any(
+            matches[i] >= matches[best] and rows[i] != rows[best]
+            for i in range(best + 1, len(rows))
+        ):
+            return Layout(best, True, matches[best])
+
+    start = wide[0] if wide else 0
+    if (has_header := options.header) is None:
+        has_header = _is_header(rows[start], rows[start + 1 :], options.expect_header)
+    if not has_header:  # A short row with numbers in it is data with gaps, and no title.
+        while start and len(rows[start - 1]) == len(rows[start]):
+            if not any(map(is_number, rows[start - 1])):
+                break
+            start -= 1
+    return Layout(start, has_header)
+
+
+def _is_header(row: Row, below: Sequence[Row], expected: bool) -> bool:
+    names = [cell.strip() for cell in row if cell.strip()]
+    if len(names) > 2 and names == [str(position) for position in range(len(names))]:
+        return True  # What pandas writes for unnamed columns.
+    if not below:
+        return expected and not any(map(is_number, row))
+
+    for_header = against = 0
+    positions = filled(row)
+    for position in {*positions[:_COLUMNS_LOOKED_AT], positions[-1]}:
+        cell = row[position].strip()
+        column = _column(below, position)
+        if _is_numeric(column):
+            against += is_number(cell)
+            for_header += not is_number(cell) and not is_missing_number(cell)
+        elif cell in column:
+            against += 1
+    return for_header > against if for_header or against else expected
+
+
+def _is_units(rows: Sequence[Row]) -> bool:
+    """Whether the first of `rows` has words, or only dashes, where the others have numbers."""
+    if len(rows) < 3 or any(map(is_number, rows[0])):
+        return False
+    cells = {at: rows[0][at].strip() for at in filled(rows[0])[:_COLUMNS_LOOKED_AT]}
+    over_numbers = [cell for at, cell in cells.items() if _is_numeric(_column(rows[1:], at))]
+    if set(cells.values()) == {"-"}:
+        return len(over_numbers) >= 2
+    return sum(not is_missing_number(cell) for cell in over_numbers) >= 2
+
+
+def _column(rows: Sequence[Row], position: int) -> list[str]:
+    return [row[position].strip() for row in rows if position < len(row)]
+
+
+def _is_numeric(column: list[str]) -> bool:
+    values = [value for value in column if not is_missing_number(value)]
+    return 2 * sum(map(is_number, values)) > len(values)
+
+
+def report_layout(file: str, rows: Sequence[Row], layout: Layout, options: ReadOptions) -> None:
+    def text(row: Row) -> str:
+        return ", ".join(row[position].strip() for position in filled(row))
+
+    if title := [text(row) for row in rows[: layout.start]]:
+        warn(
+            f"{file}: skipped {some(title, 3)} above the table. "
+            "If the table starts elsewhere, give --skip-lines."
+        )
+    if layout.has_units:
+        units = quoted(text(rows[layout.start + 1]))
+        warn(f"{file}: skipped {units} below the header, as a row of units.")
+    if not layout.has_header and options.header is None and options.expect_header:
+        warn(
+            f"{file} seems to have no header, so {quoted(text(rows[layout.start]))} is data and "
+            "the columns are column1, column2 and so on. Otherwise give --header."
+        )

@@ -1,0 +1,81 @@
+"""The bytes of a file or of standard input, unpacked if gzip packed them."""
+
+import gzip
+import io
+import sys
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from itertools import chain
+from typing import IO
+
+from .._tables.messages import InputError
+from . import limits
+
+CHUNK_BYTES = 4 * 2**20
+
+
+@dataclass
+class Source:
+    name: str
+    head: bytes  # The first chunk, which tells the format.
+    rest: Iterator[bytes]
+    file: IO[bytes] | None  # The file itself, if it can be read in any order.
+
+    def chunks(self) -> Iterator[bytes]:
+        return chain([self.head], self.rest)
+
+    def seekable(self) -> IO[bytes]:
+        """For formats whose index is at the end. A pipe has to be read whole."""
+        if self.file is None:
+            self.file = io.BytesIO(b"".join(self.chunks()))
+        self.file.seek(0)
+        return self.file
+
+
+@contextmanager
+def open_source(path: str) -> Iterator[Source]:
+    """Open `path`, where "-" is standard input."""
+    with ExitStack() as stack:
+        name = "standard input" if path == "-" else path
+        file = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
+        head = file.read(CHUNK_BYTES)
+        rest = iter(lambda: file.read(CHUNK_BYTES), b"")
+        if head.startswith(b"\x1f\x8b"):
+            unpacked = _gunzip(name, chain([head], rest))
+            yield Source(name, next(unpacked, b""), unpacked, None)
+        else:
+            yield Source(name, head, rest, file if path != "-" and file.seekable() else None)
+
+
+class _CountingReader:
+    """Chunks as a file, counting the bytes that it hands out."""
+
+    def __init__(self, chunks: Iterator[bytes]) -> None:
+        self.count = 0
+        self._chunks = chunks
+        self._current = io.BytesIO()
+
+    def read(self, size: int, /) -> bytes:
+        data = self._current.read(size)
+        while len(data) < size and (chunk := next(self._chunks, b"")):
+            self._current = io.BytesIO(chunk)
+            data += self._current.read(size - len(data))
+        self.count += len(data)
+        return data
+
+    def seek(self, offset: int, /) -> int:
+        raise io.UnsupportedOperation
+
+
+def _gunzip(name: str, chunks: Iterator[bytes]) -> Iterator[bytes]:
+    packed, size = _CountingReader(chunks), 0
+    try:
+        with gzip.GzipFile(fileobj=packed, mode="rb") as file:
+            while chunk := file.read(CHUNK_BYTES):
+                size += len(chunk)
+                limits.check_expansion(name, packed.count, size)
+                yield chunk
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise InputError(f"{name} is a damaged or incomplete gzip file ({error}).") from error

@@ -1,1 +1,0 @@
-"""What is said about a model: metrics, facts, and the HTML page."""

@@ -1,0 +1,1 @@
+"""From users' input to checked values and arrays."""

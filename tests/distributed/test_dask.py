@@ -1,0 +1,507 @@
+"""Dask data gives the fit and the predictions of the same data in memory."""
+
+import json
+import os
+import pickle
+import socket
+import subprocess
+import sys
+from functools import partial
+
+import numpy as np
+import psutil
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from sklearn.datasets import load_iris
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from typer.testing import CliRunner
+
+import pianomlr
+from pianomlr import PianoClassifier
+from pianomlr._cli.app import app
+from pianomlr._data import Blocks, Support, Weights
+from pianomlr._estimators.training_data import training_data
+from pianomlr._solvers.monitor import Monitor
+
+dask = pytest.importorskip("dask", reason="needs pianomlr[dask]")
+da = pytest.importorskip("dask.array")
+dd = pytest.importorskip("dask.dataframe")
+distributed = pytest.importorskip("distributed")
+pd = pytest.importorskip("pandas")
+
+IRIS, SPECIES = load_iris(return_X_y=True)  # sorted by class
+NAMES = np.array(["setosa", "versicolor", "virginica"])
+Model = partial(PianoClassifier, tol=1e-10, n_jobs=3)  # three shards on the local scheduler
+
+
+def planted(n=300, d=150, m=4, seed=0):
+    """Wide enough for working sets and Gram blocks, and sorted by class."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n, d)) * (rng.random((n, d)) < 0.3)
+    y = (X[:, :6] @ rng.normal(size=(6, m)) * 2 + rng.gumbel(size=(n, m))).argmax(axis=1)
+    order = y.argsort(kind="stable")
+    return X[order], y[order]
+
+
+def chunked(array, rows=40):
+    return da.from_array(array, chunks=(rows, *array.shape[1:]))
+
+
+def csr_chunks(array, rows=40):
+    return chunked(array, rows).map_blocks(sparse.csr_array)
+
+
+def of_unknown_size(array, rows=40):
+    return chunked(array, rows)[da.ones(len(array), dtype=bool, chunks=(rows,))]
+
+
+def iris_frame(partitions=5):
+    frame = pd.DataFrame(IRIS, columns=list("abcd")).assign(species=NAMES[SPECIES])
+    return frame, dd.from_pandas(frame, npartitions=partitions)
+
+
+def assert_same_fit(found, expected):
+    assert found.converged_
+    assert found.objective_ == pytest.approx(expected.objective_, rel=1e-9)
+    assert_array_equal(found.classes_, expected.classes_)
+    coefs = (sparse.csr_array(model.coef_).toarray() for model in (found, expected))
+    # A lasso need not decide what all classes have in common.
+    assert_allclose(*(np.diff(c, axis=0) if len(c) > 1 else c for c in coefs), atol=1e-3)
+
+
+def command(*arguments, status=0):
+    result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == status, result.stderr
+    return result
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """Iris with a category and gaps: whole in one file, and one class to a file in a folder."""
+    frame = iris_frame()[0].assign(soil=np.resize(["clay", "sand"], 150))
+    frame.loc[140, "soil"], frame.loc[7, "b"], frame.loc[60, "species"] = "peat", np.nan, None
+    frame.to_parquet(tmp_path / "whole.parquet", index=False)
+    (folder := tmp_path / "parts").mkdir()
+    for first in (0, 50, 100, 150):  # the last is empty
+        frame[first : first + 50].to_parquet(folder / f"{first:03}.parquet", index=False)
+    (folder / "_SUCCESS").touch()
+    return folder
+
+
+CHUNKINGS = {
+    "one class each": lambda: (chunked(IRIS, 50), chunked(SPECIES, 50)),
+    "empty chunks": lambda: (chunked(IRIS, (0, 70, 0, 80, 0)), chunked(SPECIES, (149, 0, 1))),
+    "unknown sizes": lambda: (of_unknown_size(IRIS), of_unknown_size(SPECIES, 33)),
+    "csr": lambda: (csr_chunks(IRIS), SPECIES),
+}
+MORE_CHUNKINGS = {
+    "one chunk": lambda: (chunked(IRIS, 150), SPECIES.tolist()),
+    "single rows": lambda: (chunked(IRIS, (1, 1, 147, 1)), chunked(SPECIES, 7)),
+    "split columns": lambda: (da.from_array(IRIS, chunks=(60, 3)), chunked(SPECIES)),
+    "split csr": lambda: (da.from_array(IRIS, (60, 3)).map_blocks(sparse.csr_matrix), SPECIES),
+    "coo": lambda: (chunked(IRIS).map_blocks(sparse.coo_array), pd.Series(SPECIES)),
+    "dense and csr": lambda: (
+        chunked(IRIS).map_blocks(lambda x: sparse.csr_array(x) if len(x) < 40 else x, meta=IRIS),
+        SPECIES,
+    ),
+    "labels alone": lambda: (IRIS, chunked(SPECIES)),
+}
+PENALTIES = {
+    "ridge": {},
+    "lasso": {"alpha": 2, "l1_ratio": 1},
+    "net": {"alpha": 4, "l1_ratio": 0.5, "standardize": True, "sparse_coef": True},
+    "groups": {"alpha": 5, "l1_ratio": 1, "grouped": True},
+    "no intercept": {"fit_intercept": False},
+    "size": {"max_nonzero": 4},
+    "price": {"l0_alpha": 12, "grouped": True},
+}
+
+
+class TestLocalScheduler:
+    @pytest.mark.parametrize("name", CHUNKINGS | MORE_CHUNKINGS)
+    def test_any_chunking(self, name):
+        X, y = (CHUNKINGS | MORE_CHUNKINGS)[name]()
+        assert_same_fit(Model().fit(X, y), Model().fit(IRIS, SPECIES))
+
+    @pytest.mark.parametrize("name", PENALTIES)
+    @pytest.mark.parametrize(("chunks", "classes"), [(chunked, 4), (csr_chunks, 2)])
+    def test_every_penalty(self, name, chunks, classes):
+        X, y = planted(m=classes)
+        found = Model(**PENALTIES[name]).fit(chunks(X, 100), y)
+        assert_same_fit(found, Model(**PENALTIES[name]).fit(X, y))
+        if name not in ("size", "price"):
+            assert 0 <= found.dual_gap_ < 1e-3 * found.objective_
+
+    def test_weights_and_offsets_with_a_weightless_shard(self):
+        rng = np.random.default_rng(0)
+        weight, offset = rng.integers(0, 3, 150) * (SPECIES > 0), rng.normal(size=(150, 3))
+        model = partial(Model, class_weight="balanced", standardize=True)
+        found = model().fit(chunked(IRIS, 50), SPECIES, chunked(weight, 33), chunked(offset, 70))
+        assert found.classes_.tolist() == [1, 2]
+        assert_same_fit(found, model().fit(IRIS, SPECIES, weight, offset))
+
+    @pytest.mark.parametrize("chunks", [chunked, csr_chunks])
+    def test_table_of_counts(self, chunks):
+        counts = np.random.default_rng(0).poisson(0.2 + np.eye(3)[SPECIES])
+        assert_same_fit(Model().fit(chunked(IRIS), chunks(counts, 33)), Model().fit(IRIS, counts))
+
+    def test_a_table_keeps_the_order_of_its_columns(self):
+        table = pd.DataFrame(np.eye(3)[SPECIES], columns=["z", "a", "m"])
+        found = Model().fit(chunked(IRIS), dd.from_pandas(table, npartitions=4))
+        assert_same_fit(found, Model().fit(IRIS, table))
+
+    def test_scaled_shifted_constant_and_float32_columns(self):
+        X = np.column_stack([IRIS * [1e4, 1, 1, 1] + [0, 1e4, 0, 0], np.full(150, 0.1)])
+        for dtype in (np.float64, np.float32):
+            found = Model().fit(chunked(X.astype(dtype)), SPECIES)
+            assert found.objective_ == pytest.approx(
+                Model().fit(X.astype(dtype), SPECIES).objective_, rel=1e-9
+            )
+            assert not found.coef_[:, -1].any()
+
+    def test_separable_classes_are_reported(self):
+        with pytest.warns(ConvergenceWarning, match="no optimum exists"):
+            Model(alpha=0, tol=1e-6).fit(chunked(IRIS), SPECIES)
+
+    def test_a_table_of_counts_keeps_its_names(self):
+        table = pytest.importorskip("polars").DataFrame(np.eye(3)[SPECIES], schema=NAMES.tolist())
+        assert_array_equal(Model().fit(chunked(IRIS), table).classes_, NAMES)
+
+    def test_the_summary_notes_fractional_weights(self):
+        model = Model(alpha=0).fit(chunked(IRIS[50:]), SPECIES[50:], sample_weight=0.5)
+        assert "fractions" in model.summary().notes[0]
+
+    def test_solve_and_path(self):
+        X, y = IRIS[50:], SPECIES[50:]
+        solve = partial(pianomlr.solve, alpha=1, tol=1e-10, n_jobs=2)
+        assert_allclose(solve(chunked(X), y).coef, solve(X, y).coef, atol=1e-5)
+        path = partial(pianomlr.path, alphas=3, tol=1e-10, n_jobs=2)
+        assert_allclose(path(chunked(X), y).objectives, path(X, y).objectives, rtol=1e-9)
+
+    def test_what_needs_memory_refuses(self):
+        with pytest.raises(ValueError, match="Dask data; solver='auto' can"):
+            Model(solver="piano").fit(chunked(IRIS), SPECIES)
+        with pytest.raises(ValueError, match=r"X\.compute\(\)"):
+            pianomlr.PianoClassifierCV().fit(chunked(IRIS), SPECIES)
+
+    @pytest.mark.parametrize(
+        ("change", "cause"),
+        [
+            ({"X": chunked(np.where(IRIS > 7.8, np.nan, IRIS))}, "NaN.*column 0"),
+            (
+                {"X": chunked(np.where(IRIS < 0.2, np.inf, IRIS), 50), "sample_weight": SPECIES},
+                "infinity.*column 3",
+            ),
+            ({"X": chunked(IRIS)[:0], "y": SPECIES[:0]}, "X has no rows"),
+            ({"X": chunked(IRIS)[:, :0]}, "X has no columns"),
+            ({"X": chunked(IRIS[:, 0])}, "two dimensions"),
+            ({"X": chunked(IRIS).map_blocks(lambda x: x[:35])}, "35 rows here.*declare 40"),
+            ({"y": None}, "y is None"),
+            ({"y": [*NAMES[SPECIES[1:]].tolist(), np.nan]}, "missing label.*row 149"),
+            ({"y": of_unknown_size(SPECIES[1:])}, "X has 150 rows, but y has 149"),
+            ({"y": chunked(0 * SPECIES)}, "only one class"),
+            ({"y": chunked(np.r_[SPECIES[1:], np.nan])}, "row 120: y contains NaN.*row 29"),
+            ({"sample_weight": chunked(np.r_[np.ones(149), -1])}, "row 120: sample_weight is neg"),
+            ({"sample_weight": np.zeros(150)}, "no class with any weight"),
+            ({"offset": np.zeros((150, 2))}, "offset has shape"),
+        ],
+    )
+    def test_bad_input_names_its_cause(self, change, cause):
+        with pytest.raises(ValueError, match=cause):
+            Model().fit(**{"X": chunked(IRIS), "y": SPECIES} | change)
+
+    def test_importing_and_fitting_leave_dask_alone(self):
+        code = (
+            "import sys, pianomlr; X = [[0.0], [1.0]];"
+            "pianomlr.PianoClassifier().fit(X, [0, 1]).predict(X); print('dask' in sys.modules)"
+        )
+        assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"
+
+
+class TestShards:
+    def test_small_chunks_are_joined_and_many_shards_reduce_in_a_tree(self, monkeypatch):
+        joined, _ = training_data(chunked(IRIS, 5), SPECIES, n_jobs=2)
+        monkeypatch.setattr("pianomlr._distributed.inputs._SHARD_BYTES", IRIS.nbytes // 20)
+        many, _ = training_data(chunked(IRIS, 5), SPECIES, n_jobs=2)
+        assert (len(joined._shards), len(many._shards)) == (2, 20)
+        assert_allclose(many.class_sums(), IRIS.T @ np.eye(3)[SPECIES])
+
+    def test_arrays_that_arrive_misaligned_are_copied(self):
+        shard, buffers = training_data(chunked(IRIS), SPECIES, n_jobs=1)[0]._shards[0].compute(), []
+        message = pickle.dumps(shard, protocol=5, buffer_callback=buffers.append)
+        shifted = [memoryview(b"." + bytes(buffer))[1:] for buffer in buffers]
+        received = pickle.loads(message, buffers=shifted)
+        assert shifted
+        assert received.X.flags.aligned
+        assert received.targets.count.flags.aligned
+        assert_array_equal(received.X, IRIS)
+
+    def test_summary_loses_no_digits_to_an_offset(self):
+        weight = np.r_[np.zeros(50), np.arange(100)]
+        summary = training_data(chunked(IRIS + 1e8, 25), SPECIES, weight, n_jobs=6)[0].summary
+        mean = np.average(IRIS, axis=0, weights=weight)
+        assert_allclose(summary.mean - 1e8, mean, rtol=1e-6)
+        assert_allclose(summary.variance, np.average((IRIS - mean) ** 2, 0, weight), rtol=1e-6)
+        assert_array_equal(summary.low, IRIS[51:].min(axis=0) + 1e8)
+
+    def test_the_quota_of_sampled_rows_is_shared_out(self, monkeypatch):
+        X, y = planted(n=1200, d=6, m=3)
+        local, shards = (training_data(x, y, n_jobs=4)[0] for x in (X, chunked(X, 300)))
+        weights = Weights.from_coef(np.full((3, 6), 0.1) * [[1], [0], [-1]], np.zeros(3))
+        features = np.tile(np.arange(6, dtype=np.int32), 3)
+
+        def grams(data, quota):
+            blocks = Blocks(np.arange(4) * 6, features, np.full(3, quota), X[0], 0.3, np.float64)
+            return data.curvature(weights, blocks).grams
+
+        exact = grams(local, 1200)
+        assert_allclose(grams(shards, 1200), exact, atol=1e-9)
+        asked, curvature = [], type(local).curvature
+        monkeypatch.setattr(
+            type(local), "curvature", lambda *a: asked.append(a[2].quota) or curvature(*a)
+        )
+        assert np.linalg.norm(grams(shards, 400) - exact) < 0.15 * np.linalg.norm(exact)
+        assert len(asked) == 4
+        assert (np.sum(asked, axis=0) >= 400).all()
+        assert (np.sum(asked, axis=0) <= 800).all()
+
+    @pytest.mark.parametrize("chunks", [chunked, csr_chunks])
+    def test_a_scan_in_blocks_of_classes_bounds_what_it_leaves_out(self, chunks, monkeypatch):
+        monkeypatch.setattr("pianomlr._distributed.sharded._SCAN_VALUES", 60)
+        (X, y), rng = planted(n=90, d=20, m=7), np.random.default_rng(1)
+        mass, offset = rng.random(90), rng.normal(size=(90, 7))
+        support = Support(20, 7, np.sort(rng.choice(140, 25, replace=False)))
+        weights = Weights(support, rng.normal(size=support.size))
+        scores = np.exp(X @ weights.dense_coef().T + weights.intercepts + offset)
+        shares = scores / scores.sum(axis=1, keepdims=True)
+        gradient = X.T @ (mass[:, None] * (shares - np.eye(7)[y]))
+
+        data, _ = training_data(chunks(X, 30), y, mass, offset, n_jobs=2)
+        scan = data.scan(weights, np.full(20, 0.1), np.full(7, 3), single=False)
+        listed = scan.gradient.support
+        assert scan.loss == pytest.approx(-mass @ np.log(shares[np.arange(90), y]))
+        assert_allclose(scan.gradient.values[:-7], gradient.flat[listed.keys])
+        assert_allclose(scan.norms, np.linalg.norm(gradient, axis=1))
+        rest = np.abs(gradient)
+        rest.flat[support.keys] = 0
+        best = np.argsort(-rest, axis=0)[:3] * 7 + np.arange(7)
+        assert_array_equal(listed.keys, np.union1d(support.keys, best))
+        rest.flat[listed.keys] = 0
+        assert_allclose(scan.largest, rest.max(axis=1))
+
+    def test_a_lasso_that_streams_its_classes(self, monkeypatch):
+        monkeypatch.setattr("pianomlr._distributed.sharded._SCAN_VALUES", 4000)
+        rng, y = np.random.default_rng(0), np.arange(600) % 300
+        X = (rng.random((300, 30)) < 0.1)[y] * 1.0
+        model = partial(Model, alpha=1.5, l1_ratio=1, sparse_coef=True, n_jobs=2)
+        found, expected = model().fit(csr_chunks(X, 300), y), model().fit(sparse.csr_array(X), y)
+        assert expected.coef_.nnz > 100
+        assert found.objective_ == pytest.approx(expected.objective_, rel=1e-9)
+
+
+class TestPredictions:
+    @pytest.fixture(scope="class")
+    @staticmethod
+    def model():
+        return Model().fit(IRIS, NAMES[SPECIES])
+
+    @pytest.mark.parametrize("name", [*CHUNKINGS, "split csr"])
+    def test_equal_those_in_memory(self, model, name):
+        X, _ = (CHUNKINGS | MORE_CHUNKINGS)[name]()
+        for method in (model.predict_proba, model.predict_log_proba, model.decision_function):
+            assert_allclose(method(X).compute(), method(IRIS))
+        assert_array_equal(model.predict(X).compute(), model.predict(IRIS))
+        labels, shares = dask.compute(*model.predict_top_k(X, 2))
+        assert_array_equal(labels, model.predict_top_k(IRIS, 2)[0])
+        assert_allclose(shares, model.predict_top_k(IRIS, 2)[1])
+
+    def test_are_lazy_and_outlast_a_refit(self):
+        seen, model = [], Model().fit(IRIS, SPECIES)
+        X = chunked(IRIS).map_blocks(lambda x: seen.append(len(x)) or x, meta=IRIS)
+        expected, lazy = model.predict(IRIS), model.predict(X)
+        assert (seen, lazy.chunks, lazy.dtype) == ([], X.chunks[:1], SPECIES.dtype)
+        model.fit(IRIS, 9 - SPECIES)
+        assert_array_equal(lazy.compute(), expected)
+
+    @pytest.mark.parametrize("rows", [chunked, of_unknown_size])
+    @pytest.mark.parametrize("own", [np.asarray, of_unknown_size, partial(chunked, rows=33)])
+    def test_offsets_of_two_classes(self, rows, own):
+        model, offset = Model().fit(IRIS, SPECIES == 1), np.linspace(-1, 1, 150)
+        lazy = model.decision_function(rows(IRIS), own(offset))
+        assert_allclose(lazy.compute(), model.decision_function(IRIS, offset))
+
+    def test_score(self, model):
+        y, weight = NAMES[SPECIES], np.r_[np.zeros(40), np.arange(110)]
+        assert model.score(of_unknown_size(IRIS), chunked(y, 33)) == model.score(IRIS, y) < 1
+        found = model.score(chunked(IRIS), y, chunked(weight))
+        assert found == pytest.approx(model.score(IRIS, y, weight))
+
+    def test_columns_are_checked_at_once(self, model):
+        with pytest.raises(NotFittedError):
+            Model().predict(chunked(IRIS))
+        with pytest.raises(ValueError, match="X has 3 features"):
+            model.predict(chunked(IRIS[:, :3]))
+        frame, lazy = iris_frame()
+        with pytest.raises(ValueError, match="feature names should match"):
+            Model().fit(frame[list("abcd")], SPECIES).predict(lazy[list("bacd")])
+
+
+class TestCommandWithoutCluster:
+    @pytest.fixture
+    def refusal(self, folder):
+        with socket.socket() as reserved:  # a port of our own, on which nothing listens
+            reserved.bind(("127.0.0.1", 0))
+            options = "-t", "species", "-o", folder / "model"
+            options += "--scheduler", f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
+            yield lambda *more: command("fit", folder, *options, *more, status=1).stderr
+
+    def test_no_scheduler(self, refusal):
+        with dask.config.set({"distributed.comm.timeouts.connect": "0.1s"}):
+            assert "--scheduler: cannot reach 'tcp://127.0.0.1:" in refusal()
+
+    def test_cross_validation(self, refusal):
+        assert "--cv needs the rows in memory" in refusal("--cv")
+
+    def test_a_missing_extra_says_what_to_install(self, refusal, monkeypatch):
+        monkeypatch.delitem(sys.modules, "pianomlr._cli.cluster", raising=False)
+        monkeypatch.setitem(sys.modules, "distributed", None)
+        assert "pip install 'pianomlr[dask]'" in refusal()
+
+
+class TestCluster:
+    @pytest.fixture(scope="class")
+    @staticmethod
+    def client():
+        with (
+            distributed.LocalCluster(
+                n_workers=2,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
+            ) as cluster,
+            distributed.Client(cluster) as client,
+        ):
+            yield client
+
+    @pytest.mark.parametrize("name", CHUNKINGS)
+    def test_any_chunking(self, client, name):
+        assert_same_fit(Model().fit(*CHUNKINGS[name]()), Model().fit(IRIS, SPECIES))
+
+    def test_shuffled_frame_with_empty_partitions(self, client):
+        frame, lazy = iris_frame()
+        frame, lazy = frame[frame.a > 4.5], lazy[lazy.a > 4.5].shuffle("species")
+        columns = list("abcd")
+        found = Model().fit(lazy[columns], lazy.species, sample_weight=lazy.b)
+        expected = Model().fit(frame[columns], frame.species, sample_weight=frame.b)
+        assert_same_fit(found, expected)
+        assert found.feature_names_in_.tolist() == columns
+        predicted = found.predict(lazy[columns]).compute()
+        assert sorted(predicted) == sorted(expected.predict(frame[columns]))
+
+    def test_rows_stay_on_the_workers_and_are_freed(self, client):
+        def block(seed):
+            assert os.getpid() != driver
+            return planted(seed=seed)[0]
+
+        driver, y = os.getpid(), np.concatenate([planted(seed=seed)[1] for seed in (0, 1)])
+        parts = [da.from_delayed(dask.delayed(block)(seed), (300, 150), float) for seed in (0, 1)]
+        data, _ = training_data(da.concatenate(parts), y)
+        keys = [shard.key for shard in data._shards]
+        sizes = client.nbytes(keys, summary=False)
+        assert len(sizes) == 2
+        assert min(sizes.values()) > 300 * 150 * 8
+        del data
+        for _ in range(200):
+            if not any(client.who_has().get(key) for key in keys):
+                break
+            client.submit(int, pure=False).result()
+        else:
+            pytest.fail("the shards outlived their data")
+
+    def test_large_weights_pass_among_the_workers(self, client, monkeypatch):
+        monkeypatch.setattr("pianomlr._distributed.cluster._SMALL_BYTES", 0)
+        X, y = planted()
+        model = partial(Model, alpha=6, l1_ratio=1)
+        assert_same_fit(model().fit(csr_chunks(X, 150), y), model().fit(X, y))
+
+    def test_shards_come_back_from_disk(self, client):
+        def spill(dask_worker):
+            while dask_worker.data.fast:
+                dask_worker.data.evict()
+            return len(dask_worker.data.slow)
+
+        X, y = planted(n=301)
+        offset = np.random.default_rng(0).normal(size=(301, 4))
+        local = training_data(X.astype(np.float32), y, offset=offset, n_jobs=1)[0]
+        shards = training_data(csr_chunks(X.astype(np.float32), 151), y, offset=offset)[0]
+        assert sum(client.run(spill).values()) >= 2
+        weights = Weights.from_coef(X[:4] / 10, np.zeros(4))
+        found, expected = np.empty((2, weights.support.size))
+        assert shards.gradient(weights, found) == pytest.approx(local.gradient(weights, expected))
+        assert_allclose(found, expected, atol=1e-11)
+
+    def test_the_command_gives_the_model_of_one_file(self, client, folder, tmp_path):
+        def fit(data, model, *more):
+            options = "-t", "species", "--tol", 1e-10, "--json", "-o", tmp_path / model
+            return json.loads(command("fit", data, *options, *more).stdout)
+
+        expected = fit(tmp_path / "whole.parquet", "local")
+        found = fit(folder, "shared", "--scheduler", client.scheduler.address)
+        assert found["rows"] == 149
+        assert found["metrics"]["confusion"] == expected["metrics"]["confusion"]
+        assert found["metrics"]["log_loss"] == pytest.approx(expected["metrics"]["log_loss"], 1e-4)
+        shared, local = (pianomlr.load(tmp_path / model) for model in ("shared", "local"))
+        assert_same_fit(shared, local)
+        assert_array_equal(shared.feature_names_in_, local.feature_names_in_)
+
+    def test_the_command_plans_from_a_sample_that_misses_no_level(
+        self, client, folder, monkeypatch
+    ):
+        monkeypatch.setattr("pianomlr._cli.cluster._SAMPLE_ROWS", 5)
+        model, address = folder.with_name("model"), client.scheduler.address
+        told = command("fit", folder, "-t", "species", "-o", model, "--scheduler", address).stderr
+        assert "of 150 rows" in told
+        assert "Fitting 149 rows, 7 features, 3 classes" in told
+        assert "In all files: left out 1 row" in told
+        assert "Filled in 1 missing value: 'b'" in told
+        assert "soil=peat" in pianomlr.load(model).feature_names_in_
+
+    @pytest.mark.parametrize(
+        ("spoil", "cause"),
+        [
+            (lambda folder: folder.rename(folder.with_name("gone")), "folder that the workers see"),
+            (lambda folder: [file.unlink() for file in folder.iterdir()], "has no files named"),
+            (lambda folder: (folder / "year=1").mkdir(), "has subfolders ('year=1')"),
+            (
+                lambda folder: (folder / "x.parquet").write_text("a,b"),
+                "x.parquet is not a readable",
+            ),
+            (lambda folder: iris_frame()[0].to_parquet(folder / "x.pq"), "x.pq lacks 1 column"),
+        ],
+    )
+    def test_the_command_names_what_is_wrong_with_a_folder(self, client, folder, spoil, cause):
+        spoil(folder)
+        options = "-t", "species", "-o", folder.with_name("model")
+        options += "--scheduler", client.scheduler.address
+        assert cause in command("fit", folder, *options, status=1).stderr
+
+    def test_a_killed_worker_costs_nothing_but_time(self, client, monkeypatch):
+        X, y = planted()
+        expected, killed, record = Model(alpha=6, l1_ratio=1).fit(X, y), [], Monitor.record
+        processes = client.run(os.getpid)
+
+        def record_and_kill(monitor, *arguments):
+            record(monitor, *arguments)
+            if monitor.iterations >= 2 and not killed:
+                held = client.has_what()
+                killed.append(max(held, key=lambda worker: len(held[worker])))
+                assert held[killed[0]]
+                psutil.Process(processes[killed[0]]).kill()
+
+        monkeypatch.setattr(Monitor, "record", record_and_kill)
+        found = Model(alpha=6, l1_ratio=1).fit(chunked(X, 150), y)
+        assert found.n_iter_ > 2
+        assert killed[0] not in client.nthreads()
+        assert_same_fit(found, expected)

@@ -1,0 +1,208 @@
+"""Threads, processes, interrupts and leaks. Time limits here only tell a hang from slowness."""
+
+import gc
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
+import joblib
+import numpy as np
+import psutil
+import pytest
+from scipy import sparse
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from pianomlr import PianoClassifier
+from pianomlr._data import Targets, Weights, local_data
+from pianomlr._runtime.threads import one_blas_thread, thread_count
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*use of fork")
+needs_fork = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+PATIENCE = 120
+rng = np.random.default_rng(0)
+X = rng.normal(size=(1500, 60)) * (rng.random((1500, 60)) < 0.4)
+y = (X[:, :10] + rng.gumbel(size=(1500, 10))).argmax(axis=1)
+# Each is large enough for its passes to be split among threads.
+KINDS = [
+    (X, {}),
+    (sparse.csr_array(X), {"l1_ratio": 1.0}),
+    (X.astype(np.float32), {"l1_ratio": 0.5, "grouped": True}),
+    (sparse.csr_array(X), {}),
+]
+
+
+def fit(kind, n_jobs=2):
+    data, options = KINDS[kind]
+    return PianoClassifier(20.0, n_jobs=n_jobs, **options).fit(data, y)
+
+
+def bits(model):
+    return np.concatenate(
+        [model.coef_.ravel(), model.intercept_, model.history_.objective]
+    ).tobytes()
+
+
+def blas_threads():
+    return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return [bits(fit(kind)) for kind in range(len(KINDS))]
+
+
+@pytest.mark.parametrize("kind", range(len(KINDS)))
+def test_the_bits_depend_on_the_input_and_the_thread_count_alone(kind):
+    alone, *shared = (fit(kind, n_jobs) for n_jobs in (1, 3, 3))
+    assert bits(shared[0]) == bits(shared[1])
+    assert shared[0].objective_ == pytest.approx(alone.objective_, rel=1e-6)
+
+
+def test_eight_threads_fit_at_once(expected):
+    before = blas_threads()
+    with ThreadPoolExecutor(8) as pool:
+        models = list(pool.map(fit, [0, 1, 2, 3] * 2, timeout=PATIENCE))
+    assert [bits(model) for model in models] == expected * 2
+    assert blas_threads() == before
+
+
+def test_worker_threads_end_with_the_thread_that_used_them():
+    process = psutil.Process()
+    before, deadline = process.num_threads(), time.monotonic() + PATIENCE
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(fit, 0, 3).result(PATIENCE)
+        assert process.num_threads() > before + 1
+    while process.num_threads() > before:
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+@needs_fork
+def test_a_child_of_fork_fits_although_the_parent_was_fitting(expected):
+    with ThreadPoolExecutor(1) as threads:
+        busy = threads.map(fit, range(len(KINDS)), timeout=PATIENCE)
+        with multiprocessing.get_context("fork").Pool(2) as children:
+            models = children.map_async(fit, range(len(KINDS))).get(PATIENCE)
+        assert [bits(model) for model in [*models, *busy]] == expected * 2
+
+
+@needs_fork
+def test_a_child_of_fork_fits_although_the_parent_was_in_a_cached_property(expected):
+    inside, forked = threading.Event(), threading.Event()
+
+    class Slow(Targets):
+        def __getattribute__(self, name):
+            if name == "start":
+                inside.set()
+                forked.wait(PATIENCE)
+            return super().__getattribute__(name)
+
+    targets = Slow.from_labels(y, np.ones(len(y)), 10)
+    with ThreadPoolExecutor(1) as threads:
+        threads.submit(Targets.mass.__get__, targets)
+        assert inside.wait(PATIENCE)
+        with multiprocessing.get_context("fork").Pool(1) as child:
+            forked.set()
+            assert bits(child.apply_async(fit, [0]).get(PATIENCE)) == expected[0]
+
+
+def test_joblib_workers_fit_within_their_share_of_threads(expected):
+    tasks = [
+        joblib.delayed(PianoClassifier(20.0, n_jobs=2).fit)(X, y),
+        joblib.delayed(thread_count)(None),
+    ]
+    with joblib.parallel_config("loky", inner_max_num_threads=1):
+        model, threads = joblib.Parallel(2, timeout=PATIENCE, max_nbytes=1000)(tasks)
+    assert bits(model) == expected[0]
+    assert threads == 1
+
+
+def test_thread_counts(monkeypatch):
+    cores = joblib.cpu_count()
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    assert [thread_count(n_jobs) for n_jobs in (1, 2, -1, -2, -999)] == [
+        1,
+        2,
+        cores,
+        max(cores - 1, 1),
+        1,
+    ]
+    with threadpool_limits(2):
+        assert thread_count(None) == min(2, cores)
+        with one_blas_thread():  # another thread's fit is no limit
+            assert thread_count(None) == min(2, cores)
+        for api in ("blas", "openmp"):
+            with threadpool_limits(1, api):
+                assert (thread_count(None), thread_count(2)) == (1, 2)
+        for setting in ("1", "1,4"):
+            monkeypatch.setenv("OMP_NUM_THREADS", setting)
+            assert thread_count(None) == 1
+
+
+def test_more_threads_than_anything_could_use():
+    assert PianoClassifier(n_jobs=10**12).fit(X[:100, :3], y[:100]).converged_
+
+
+def test_blas_has_one_thread_during_a_fit_and_its_own_number_after():
+    with threadpool_limits(2, "blas"):
+        before = blas_threads()
+        with pytest.raises(KeyboardInterrupt), one_blas_thread():
+            fit(0)
+            assert set(blas_threads()) == {1}
+            raise KeyboardInterrupt
+        assert blas_threads() == before
+
+
+@contextmanager
+def ctrl_c_after(seconds):
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    timer = threading.Timer(seconds, signal.raise_signal, [signal.SIGINT])
+    began = time.monotonic()
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            timer.start()
+            yield
+    finally:
+        timer.cancel()
+        signal.signal(signal.SIGINT, handler)
+    assert time.monotonic() - began < PATIENCE / 4
+
+
+def test_ctrl_c_ends_a_fit_and_leaves_the_last_one(expected):
+    model = fit(0).set_params(solver="piano", tol=0, max_iter=10**9, max_time=PATIENCE)
+    with ctrl_c_after(0.2):
+        model.fit(X * np.logspace(-3, 3, X.shape[1]), y)
+    assert bits(model) == bits(fit(0)) == expected[0]
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_ctrl_c_reaches_into_one_long_pass(threads):
+    # These rows overlap in memory. A pass over them is 10^13 multiply-adds: minutes on any core.
+    n, d, m = 2_000_000, 5000, 500
+    rows = np.lib.stride_tricks.sliding_window_view(np.ones(n + d - 1), d)
+    data = local_data(rows, Targets.from_labels(np.arange(n) % m, np.ones(n), m), threads)
+    weights = Weights.empty(d, np.zeros(m))
+    with ctrl_c_after(0.2):
+        data.gradient(weights, np.empty(m))
+
+
+def test_a_thousand_fits_do_not_grow_memory():
+    small = [(data[:30, :3], {**options, "tol": 0.1}) for data, options in KINDS]
+
+    def footprint_after(rounds):
+        for data, options in small * rounds:
+            PianoClassifier(n_jobs=2, **options).fit(data, y[:30] % 3)
+        gc.collect()
+        process = psutil.Process()
+        return process.memory_info().rss, sys.getallocatedblocks(), process.num_threads()
+
+    before = footprint_after(25)
+    resident, objects, threads = np.subtract(footprint_after(250), before)
+    assert resident < 2**20
+    assert objects < 500
+    assert threads <= 0

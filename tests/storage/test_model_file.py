@@ -1,0 +1,167 @@
+import json
+import os
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse as sp
+from safetensors.numpy import save_file
+from sklearn.datasets import load_iris
+from sklearn.model_selection import KFold
+
+import pianomlr
+from pianomlr._storage import model_file
+
+X, y = load_iris(return_X_y=True, as_frame=True)
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "model.piano"
+
+
+@pytest.fixture
+def saved(path):
+    pianomlr.PianoClassifier().fit(X, y).save(path)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("parameters", "labels"),
+    [
+        ({}, y),
+        ({"l1_ratio": 1, "sparse_coef": True}, np.array(["é", "b", "c"])[y]),
+        ({"l1_ratio": 1, "alpha": 30, "class_weight": {True: 2.0}}, y > 1),
+        ({"penalty_factor": np.arange(4.0), "standardize": True}, y.astype(str).astype(object)),
+    ],
+)
+def test_a_loaded_model_is_the_saved_one(path, parameters, labels):
+    model = pianomlr.PianoClassifier(**parameters).fit(X, labels)
+    model.save(path)
+    loaded = pianomlr.load(path)
+    assert type(loaded) is type(model) and type(loaded.coef_) is type(model.coef_)
+    assert vars(loaded).keys() == vars(model).keys()
+    np.testing.assert_equal(loaded.get_params(), model.get_params())
+    np.testing.assert_array_equal(loaded.predict_proba(X), model.predict_proba(X))
+    np.testing.assert_array_equal(loaded.predict(X), model.predict(X), strict=True)
+    np.testing.assert_array_equal(loaded.history_.objective, model.history_.objective)
+
+
+def test_code_among_the_parameters_is_left_out_with_a_warning(path):
+    model = pianomlr.PianoClassifierCV([10, 1], cv=KFold(2, shuffle=True, random_state=0)).fit(X, y)
+    with pytest.warns(UserWarning, match="cv=KFold"):
+        model.save(path)
+    loaded = pianomlr.load(path)
+    assert (loaded.cv, loaded.alpha_) == (pianomlr.PianoClassifierCV().cv, model.alpha_)
+    np.testing.assert_equal(loaded.cv_results_, model.cv_results_)
+    np.testing.assert_array_equal(loaded.predict_proba(X), model.predict_proba(X))
+
+
+def test_values_keep_their_types(path):
+    content = {
+        "plain": [None, True, 2**70, np.inf, np.nan, "é", (1, 2), {1: {"array": 2}}],
+        "arrays": [
+            np.zeros((0, 3)),
+            np.array(1.5),
+            np.arange(6.0).reshape(2, 3).T,
+            np.ones(9)[::2],
+        ],
+    }
+    model_file.write(path, content)
+    loaded = model_file.read(path)
+    assert repr(loaded) == repr(content) and np.isfortran(loaded["arrays"][2])
+
+
+def test_mostly_zero_weights_take_little_room(path):
+    weights = sp.random_array((20, 50_000), density=1e-4, random_state=0).toarray()
+    model_file.write(path, {"weights": weights})
+    assert path.stat().st_size < 3000
+    np.testing.assert_array_equal(model_file.read(path)["weights"], weights)
+
+
+def test_a_declared_size_beyond_the_limit_is_refused(path, monkeypatch):
+    model_file.write(path, {"weights": np.zeros(1000)})
+    monkeypatch.setattr(model_file, "MAX_UNPACKED_BYTES", 7999)
+    with pytest.raises(ValueError, match="the limit is"):
+        model_file.read(path)
+
+
+def test_an_unfitted_model_is_not_saved(path):
+    with pytest.raises(ValueError, match="not fitted"):
+        pianomlr.PianoClassifier().save(path)
+
+
+def test_a_file_cut_anywhere_is_refused(saved):
+    whole = saved.read_bytes()
+    for length in range(0, len(whole), 37):
+        saved.write_bytes(whole[:length])
+        with pytest.raises(ValueError, match="damaged" if length > 150 else "model file"):
+            pianomlr.load(saved)
+
+
+def test_a_changed_byte_is_noticed(saved):
+    content = bytearray(saved.read_bytes())
+    content[-20] ^= 1
+    saved.write_bytes(content)
+    with pytest.raises(ValueError, match="checksum"):
+        pianomlr.load(saved)
+
+
+def test_foreign_files_are_refused(path):
+    save_file({"weights": np.ones(3)}, path)
+    for content in (path.read_bytes(), pickle.dumps([1]), b"a,b\n1,2\n"):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="not a pianomlr model"):
+            pianomlr.load(path)
+    model_file.write(path, {"estimator": "load"})
+    with pytest.raises(ValueError, match="unknown estimator"):
+        pianomlr.load(path)
+
+
+def test_a_newer_file_is_refused(path):
+    save_file({"anything": np.ones(3)}, path, {"format": "pianomlr", "version": "2"})
+    with pytest.raises(ValueError, match="newer pianomlr"):
+        pianomlr.load(path)
+
+
+def test_a_full_disk_leaves_the_old_file_whole(saved):
+    resource = pytest.importorskip("resource")
+    before, limits = saved.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (10_000, limits[1]))
+    try:
+        with pytest.raises(OSError, match="Could not write"):
+            model_file.write(saved, {"weights": np.ones(10_000)})
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
+def test_saving_keeps_permissions_and_links(saved):
+    saved.chmod(0o640)
+    link = saved.with_name("link")
+    link.symlink_to(saved)
+    model_file.write(link, {"new": 1})
+    assert link.is_symlink() and saved.stat().st_mode & 0o777 == 0o640
+    assert model_file.read(saved) == {"new": 1}
+
+
+@pytest.mark.filterwarnings("ignore:Filled in 1 missing")
+@pytest.mark.parametrize("name", ["table", "sparse"])
+def test_version_1_files_open_for_ever(name):
+    """The fixtures must never be written again: they stand for users' old files."""
+    expected = json.loads((FIXTURES / "version_1.json").read_text())[name]
+    model = pianomlr.load(FIXTURES / f"version_1_{name}.piano")
+    rows = pd.DataFrame(expected["X"]) if name == "table" else np.array(expected["X"])
+    assert model.predict(rows).tolist() == expected["labels"]
+    np.testing.assert_allclose(model.predict_proba(rows), expected["probabilities"], rtol=1e-10)
+    assert len(model.summary().columns) == abs(model.coef_).sum(axis=0).astype(bool).sum()
+
+
+def test_a_checkpoint_is_named_as_one(path):
+    pianomlr.PianoClassifier(checkpoint=path, n_jobs=1).fit(X, y)
+    with pytest.raises(ValueError, match="is a checkpoint, not a model"):
+        pianomlr.load(path)
