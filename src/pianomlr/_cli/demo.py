@@ -7,7 +7,7 @@ from sklearn.datasets import load_digits
 from sklearn.model_selection import train_test_split
 
 from .. import PianoClassifier
-from .._display.display import Section
+from .._inference.text import Table
 from .._runtime.kernels import INSTRUCTION_SET
 from .._runtime.threads import thread_count
 from .terminal import show
@@ -32,4 +32,4 @@ def run_demo() -> None:
         ("instruction set", INSTRUCTION_SET),
     ]
     note = "Now your own file: pianomlr fit DATA --target COLUMN -o MODEL"
-    show([Section("Handwritten digits with an L1 penalty", facts, note=note)])
+    show([Table((), facts, 2, "Handwritten digits with an L1 penalty", note)])

@@ -4,6 +4,7 @@ import io
 import json
 import os
 import re
+import shutil
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
@@ -11,43 +12,24 @@ from contextlib import contextmanager
 from typing import Any
 
 import typer
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
-from .._display.display import Section
-from .._inference.text import visible
-
-_PIPED_WIDTH = 120
+from .._inference.text import Table, as_text, visible
 
 
-def _console(stderr: bool = False) -> Console:
-    """Takes no markup, since nearly everything printed holds users' text."""
-    stream = sys.stderr if stderr else sys.stdout
-    width = None if stream.isatty() else _PIPED_WIDTH
-    return Console(stderr=stderr, markup=False, emoji=False, highlight=False, width=width)
+def tell(message: str, prefix: str = "", colour: str | None = None) -> None:
+    typer.echo(_bold(prefix, colour) + visible(message), err=True)
 
 
-def tell(message: str, prefix: str = "", colour: str = "") -> None:
-    text = Text.assemble((prefix, f"bold {colour}"), visible(message))
-    _console(stderr=True).print(text, soft_wrap=True)
+def show(tables: Iterable[Table]) -> None:
+    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else None
+    for table in tables:
+        title, _, rest = as_text([table], width).partition("\n")
+        typer.echo(f"{_bold(title)}\n{rest}\n")
 
 
-def show(sections: Iterable[Section]) -> None:
-    console = _console()
-    for section in sections:
-        table = Table(box=None, show_header=bool(section.headers), padding=(0, 0, 0, 2))
-        for at, header in enumerate(section.headers or ("", "")):
-            justify: Any = "right" if section.is_numeric(at) else "left"
-            table.add_column(Text(visible(header)), justify=justify, overflow="fold")
-        for row in section.rows:
-            table.add_row(*(Text(visible(cell)) for cell in row))
-        console.print(visible(section.title), style="bold", soft_wrap=True)
-        if section.rows:
-            console.print(table)
-        if section.note:
-            console.print(f"  {visible(section.note)}", style="dim", soft_wrap=True)
-        console.print()
+def _bold(text: str, colour: str | None = None) -> str:
+    """`echo` takes the style off again unless it writes to a terminal."""
+    return text if os.environ.get("NO_COLOR") else typer.style(text, colour, bold=True)
 
 
 def show_json(content: dict[str, Any]) -> None:

@@ -12,9 +12,10 @@ from .._estimators.file_model import FileModel
 from .._tables.columns import KINDS, Features, Gaps
 from .._tables.data import Matrix, Table
 from .._tables.encoders import MatrixEncoder, TableEncoder
-from .._tables.kinds import Decision, Preparation, plan_columns
+from .._tables.kinds import Decision
 from .._tables.labels import select_rows, training_labels, without_total
 from .._tables.messages import InputError, quoted, some, warn
+from .._tables.planning import choose_columns, plan_and_encode
 from .options import Columns
 from .scoring import score_rows
 
@@ -47,26 +48,11 @@ def from_table(table: Table, target: str | None, columns: Columns, full_rank: bo
         option: resolve(table, option, getattr(columns, option))
         for option in ("use", "drop", *KINDS)
     }
-    kinds: dict[str, str] = {}
-    for kind in KINDS:
-        for name in chosen[kind]:
-            if kinds.setdefault(name, kind) != kind:
-                raise InputError(f"Column {quoted(name)} is given as --{kinds[name]} and --{kind}.")
-    for option in ("use", "drop", "number", "text"):
-        if target in chosen[option]:
-            raise InputError(f"--{option}: {quoted(target)} is the target, not a feature.")
-
+    choices = choose_columns(table, target, chosen, columns.standardize is not False, full_rank)
     table = without_total(table)
-    labelled, labels = training_labels(table, target, confirmed=target in {*kinds, *table.nominal})
-    table = select_rows(table, labelled)
-    others = [name for name in table.names if name != target]
-    use = set(chosen["use"] or others) - set(chosen["drop"])
-    choices = Preparation(target, use, kinds, columns.standardize is not False, full_rank)
-    planned, decisions = plan_columns(table, choices)
-    encoder = TableEncoder(planned, others, table.has_header, target, table.names.index(target))
-    gaps = Gaps()
-    features = encoder.encode(table, gaps, target)
-    gaps.report()
+    confirmed = target in {*choices.kinds, *table.nominal}
+    labelled, labels = training_labels(table, target, confirmed)
+    encoder, decisions, features = plan_and_encode(select_rows(table, labelled), choices)
     return Training(table.file, features, labels, encoder, decisions)
 
 

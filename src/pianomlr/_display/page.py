@@ -9,7 +9,7 @@ import jinja2
 
 from .. import __version__
 from .._estimators.file_model import FileModel, feature_names
-from .._inference.text import visible
+from .._inference.text import as_html, visible
 from .._storage.atomic import replacing
 from . import figures, sections
 from .facts import Facts
@@ -44,6 +44,7 @@ def write_report(path: Path, model: FileModel, facts: Facts, metrics: Metrics) -
     )
     page = environment.get_template("page.html.jinja").render(
         version=__version__,
+        as_html=as_html,
         facts=facts,
         metrics=metrics,
         scores=scores,

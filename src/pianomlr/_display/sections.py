@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 from .._estimators.load import ESTIMATORS
 from .._inference.ranking import as_shown
+from .._inference.text import Table
 from .._tables.kinds import Decision
 from .._tables.messages import counted, quoted, some
-from .display import Section
 from .facts import Facts
 from .metrics import Metrics
 
@@ -17,7 +17,7 @@ _TERMINAL_GRID = 12  # Classes whose confusion matrix fits a terminal.
 _ALWAYS_SHOWN = ("alpha", "l1_ratio", "solver", "tol")
 
 
-def columns(decisions: Sequence[Decision]) -> Section:
+def columns(decisions: Sequence[Decision]) -> Table:
     shown, note = decisions, ""
     if len(decisions) > _MOST_ROWS:
         # The rarer kinds and the columns with gaps are those to check.
@@ -26,10 +26,12 @@ def columns(decisions: Sequence[Decision]) -> Section:
         totals = ", ".join(f"{count:,} {kind}" for kind, count in kinds.most_common())
         note = f"{len(shown)} of {len(decisions):,} columns ({totals}). --json lists all."
     rows = [(d.name, d.kind, f"{d.missing:,}" if d.missing else "", d.detail) for d in shown]
-    return Section("Columns", rows, ("column", "kind", "missing", "treatment"), "<<>", note)
+    return Table(
+        ("column", "kind", "missing", "treatment"), rows, 2, "Columns", note, ends_in_text=True
+    )
 
 
-def model(facts: Facts) -> Section:
+def model(facts: Facts) -> Table:
     classes, gap = facts["classes"], facts["dual_gap"]
     features = f"{facts['n_selected_features']:,} of {facts['n_features']:,} in use"
     if facts["first_index"] is not None:
@@ -46,7 +48,7 @@ def model(facts: Facts) -> Section:
         ("converged", f"{outcome} {counted(facts['n_iter'], 'iteration')}"),
         ("objective", objective + ("" if gap is None else f", duality gap {gap:.2g}")),
     ]
-    return Section("Model", rows)
+    return Table((), rows, 2, "Model")
 
 
 def _settings(facts: Facts) -> str:
@@ -73,7 +75,7 @@ def _cross_validation(facts: Facts) -> list[tuple[str, str]]:
     ]
 
 
-def inference(facts: Facts) -> list[Section]:
+def inference(facts: Facts) -> list[Table]:
     """One section for an unpenalised fit, and none for any other."""
     if not (found := facts["inference"]):
         return []
@@ -92,10 +94,10 @@ def inference(facts: Facts) -> list[Section]:
     units = ["Standardised numbers count in standard deviations."] if scaled else []
     note = " ".join([fit, *units, *found["notes"]])
     title = f"Log odds against {quoted(found['reference'])}"
-    return [Section(title, rows, ("class", "term", *shown.values()), "<<>>>>", note)]
+    return [Table(("class", "term", *shown.values()), rows, 2, title, note)]
 
 
-def features(facts: Facts) -> Section:
+def features(facts: Facts) -> Table:
     ranked, total = facts["top_features"], facts["n_selected_features"]
     note = (
         "" if len(ranked) == total else f"{len(ranked)} of {total:,}; inspect --top N lists more."
@@ -103,12 +105,17 @@ def features(facts: Facts) -> Section:
     if not ranked:
         note = "Every weight is zero, so the model ignores its input. Try a smaller --alpha."
     rows = [(item["name"], f"{item['weight']:+.4g}", item["class"]) for item in ranked]
-    return Section(
-        "Selected features", rows, ("feature", "strongest weight", "for class"), "<>", note
+    return Table(
+        ("feature", "strongest weight", "for class"),
+        rows,
+        1,
+        "Selected features",
+        note,
+        ends_in_text=True,
     )
 
 
-def scores(metrics: Metrics) -> Section:
+def scores(metrics: Metrics) -> Table:
     loss = metrics.log_loss
     rows = [
         ("accuracy", f"{metrics.accuracy:.4f}"),
@@ -123,10 +130,10 @@ def scores(metrics: Metrics) -> Section:
         ),
         None: ("row", "These are held-out scores only if the model was not fitted to these rows."),
     }[metrics.held_out]
-    return Section(f"Scores on {counted(metrics.rows, which)} of {metrics.file}", rows, note=note)
+    return Table((), rows, 2, f"Scores on {counted(metrics.rows, which)} of {metrics.file}", note)
 
 
-def per_class(metrics: Metrics) -> Section:
+def per_class(metrics: Metrics) -> Table:
     found, note, most = metrics.class_scores(), "", _MOST_CLASSES
     if len(found) > most:
         note = f"The {most} of {len(found):,} classes with the lowest F1. --json lists all."
@@ -135,21 +142,21 @@ def per_class(metrics: Metrics) -> Section:
         (s.label, f"{s.rows:,}", f"{s.precision:.3f}", f"{s.recall:.3f}", f"{s.f1:.3f}")
         for s in found
     ]
-    return Section("Classes", rows, ("class", "rows", "precision", "recall", "F1"), "<>>>>", note)
+    return Table(("class", "rows", "precision", "recall", "F1"), rows, 1, "Classes", note)
 
 
-def confusion(metrics: Metrics) -> Section:
+def confusion(metrics: Metrics) -> Table:
     """The whole matrix where it fits, else the commonest mistakes."""
     labels = [score.label for score in metrics.class_scores()]
     if len(labels) > _TERMINAL_GRID or sum(map(len, labels)) > 60:
         return mistakes(metrics)
     rows = [(true, *(f"{metrics.confusion[true, said]:,}" for said in labels)) for true in labels]
     title = "Confusion (rows are true classes, columns predicted)"
-    return Section(title, rows, ("", *labels), "<" + ">" * len(labels))
+    return Table(("", *labels), rows, 1, title)
 
 
-def mistakes(metrics: Metrics, most: int = 20) -> Section:
+def mistakes(metrics: Metrics, most: int = 20) -> Table:
     wrong = Counter({pair: n for pair, n in metrics.confusion.items() if pair[0] != pair[1]})
     rows = [(true, said, f"{n:,}") for (true, said), n in wrong.most_common(most)]
     headers = ("true class", "predicted", "rows")
-    return Section("Commonest confusions", rows, headers, "<<>", "" if rows else "None.")
+    return Table(headers, rows, 2, "Commonest confusions", "" if rows else "None.")

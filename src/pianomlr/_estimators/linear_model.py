@@ -13,6 +13,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import validate_data
 
+from .._inference.scores import class_scores, log_softmax, softmax, top_classes
 from .._inference.summary import ModelSummary
 from .._inference.wald import Inference, infer_later, is_deferred
 from .._runtime.types import Floats, Matrix
@@ -56,11 +57,11 @@ class LinearModel(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
 
     def predict_proba(self, X: Any, offset: Any = None) -> Floats:
         """Probabilities of shape (rows, classes), in the order of `classes_`."""
-        return self._map_scores(X, offset, _softmax)
+        return self._map_scores(X, offset, softmax)
 
     def predict_log_proba(self, X: Any, offset: Any = None) -> Floats:
         """Their logarithms, finite even where a probability rounds to zero."""
-        return self._map_scores(X, offset, _log_softmax)
+        return self._map_scores(X, offset, log_softmax)
 
     def predict_top_k(self, X: Any, k: int = 5, offset: Any = None) -> tuple[NDArray[Any], Floats]:
         """The `k` likeliest classes of each row, best first, and their probabilities.
@@ -70,7 +71,7 @@ class LinearModel(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         check_number("k", k, whole=True)
         if k == 0:
             raise ValueError("k must be at least 1.")
-        packed = self._map_scores(X, offset, lambda z: _top(z, min(k, z.shape[1])))
+        packed = self._map_scores(X, offset, lambda z: top_classes(z, min(k, z.shape[1])))
         k = packed.shape[1] // 2
         return self._labels(packed[:, :k]), packed[:, k:]
 
@@ -187,35 +188,10 @@ class LinearModel(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
             block = matrix if n <= height else matrix[rows]
             if not np.isfinite(block.data if sparse.issparse(block) else block).all():
                 raise ValueError("X contains NaN or infinity.")
-            scores = block @ coef
-            scores = (scores.toarray() if sparse.issparse(scores) else scores) + self.intercept_
-            if scores.shape[1] == 1:
-                scores = np.concatenate([np.zeros_like(scores), scores], axis=1)
+            scores = class_scores(block, coef, self.intercept_)
             part = finish(scores if offset is None else scores + offset[rows])
             if result is None:
                 result = np.empty((n, *part.shape[1:]), part.dtype)
             result[rows] = part
         assert result is not None
         return result
-
-
-def _softmax(scores: Floats) -> Floats:
-    shares = np.exp(scores - scores.max(axis=1, keepdims=True))
-    return np.asarray(shares / shares.sum(axis=1, keepdims=True))
-
-
-def _log_softmax(scores: Floats) -> Floats:
-    behind = scores - scores.max(axis=1, keepdims=True)
-    return np.asarray(behind - np.log(np.exp(behind).sum(axis=1, keepdims=True)))
-
-
-def _top(scores: Floats, k: int) -> Floats:
-    """The positions of each row's k best scores, then their probabilities. Ties go to the first."""
-    if k <= 16:
-        left, best = scores.copy(), np.empty((len(scores), k), np.intp)
-        for rank in range(k):
-            best[:, rank] = left.argmax(axis=1)
-            left[np.arange(len(left)), best[:, rank]] = -np.inf
-    else:
-        best = np.argsort(-scores, axis=1, kind="stable")[:, :k]
-    return np.concatenate([best, np.take_along_axis(_softmax(scores), best, axis=1)], axis=1)

@@ -121,8 +121,11 @@ class TableEncoder:
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "TableEncoder":
-        columns = [KINDS[column.pop("kind")](**column) for column in stored.pop("columns")]
-        return cls(columns, **stored)
+        columns = [
+            KINDS[column["kind"]](**{key: column[key] for key in column if key != "kind"})
+            for column in stored["columns"]
+        ]
+        return cls(columns, **{key: stored[key] for key in stored if key != "columns"})
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,7 @@ class Decision:
 class Preparation:
     """The user's choices, by the names that the table has."""
 
-    target: str
+    target: str | None  # None if the labels are not in the table.
     use: Container[str]
     kinds: Mapping[str, str]
     standardize: bool = True

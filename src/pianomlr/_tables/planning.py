@@ -1,0 +1,44 @@
+"""From a training table and the user's choice of columns to an encoder and the features."""
+
+from collections.abc import Mapping, Sequence
+
+from .columns import KINDS, Features, Gaps
+from .data import Table
+from .encoders import TableEncoder
+from .kinds import Decision, Preparation, plan_columns
+from .messages import InputError, quoted
+
+
+def choose_columns(
+    table: Table,
+    target: str | None,
+    chosen: Mapping[str, Sequence[str]],
+    standardize: bool = True,
+    full_rank: bool = False,
+) -> Preparation:
+    """`chosen` lists the table's own names under any of use, drop, number, category and text."""
+    kinds: dict[str, str] = {}
+    for kind in KINDS:
+        for name in chosen.get(kind, ()):
+            if kinds.setdefault(name, kind) != kind:
+                raise InputError(f"Column {quoted(name)} is given as --{kinds[name]} and --{kind}.")
+    for option in ("use", "drop", "number", "text"):
+        if target in chosen.get(option, ()):
+            raise InputError(f"--{option}: {quoted(target)} is the target, not a feature.")
+    use = set(chosen.get("use") or table.names) - set(chosen.get("drop", ()))
+    return Preparation(target, use, kinds, standardize, full_rank)
+
+
+def plan_and_encode(
+    table: Table, choices: Preparation
+) -> tuple[TableEncoder, list[Decision], Features]:
+    """Learn each column's encoding from these rows, and apply it to them."""
+    columns, decisions = plan_columns(table, choices)
+    target = choices.target
+    others = [name for name in table.names if name != target]
+    position = -1 if target is None else table.names.index(target)
+    encoder = TableEncoder(columns, others, table.has_header, target, position)
+    gaps = Gaps()
+    features = encoder.encode(table, gaps, target)
+    gaps.report()
+    return encoder, decisions, features

@@ -1,0 +1,61 @@
+"""What a model knows about the files that it applies to."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from .data import ReadOptions
+from .encoders import MatrixEncoder, TableEncoder
+from .kinds import Decision
+
+
+@dataclass(frozen=True)
+class Schema:
+    """The entry `reading` of a model file. A model of plain arrays has no encoder."""
+
+    encoder: TableEncoder | MatrixEncoder | None = None
+    decisions: list[Decision] = field(default_factory=list)
+    missing: tuple[str, ...] = ()
+    not_missing: tuple[str, ...] = ()
+
+    def feature_names(self) -> Sequence[str | int] | None:
+        """A name or number for each feature."""
+        if isinstance(self.encoder, MatrixEncoder):
+            return range(self.encoder.first_index, self.encoder.first_index + self.encoder.width)
+        return None if self.encoder is None else self.encoder.feature_names
+
+    def read_options(self, options: ReadOptions) -> ReadOptions:
+        """The user's `options`, with what the training file showed."""
+        options = replace(
+            options,
+            missing=self.missing + options.missing,
+            not_missing=self.not_missing + options.not_missing,
+            expect_header=False,
+        )
+        if not isinstance(self.encoder, TableEncoder):
+            return options
+        columns, has_header = self.encoder.columns, self.encoder.has_header
+        return replace(
+            options,
+            only_column=columns[0].name if len(columns) == 1 else None,
+            expected_names=tuple(self.encoder.others) if has_header else (),
+            expect_header=has_header,
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        stored: dict[str, Any] = {"missing": self.missing, "not_missing": self.not_missing}
+        stored["decisions"] = [list(vars(decision).values()) for decision in self.decisions]
+        if self.encoder is not None:
+            key = "table" if isinstance(self.encoder, TableEncoder) else "matrix"
+            stored[key] = self.encoder.to_dict()
+        return stored
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "Schema":
+        encoder: TableEncoder | MatrixEncoder | None = None
+        if "table" in stored:
+            encoder = TableEncoder.from_dict(stored["table"])
+        elif "matrix" in stored:
+            encoder = MatrixEncoder(**stored["matrix"])
+        decisions = [Decision(*decision) for decision in stored["decisions"]]
+        return cls(encoder, decisions, stored["missing"], stored["not_missing"])
