@@ -68,7 +68,11 @@ def members(value):
 
 
 def surface():
-    yield from (name + signature(getattr(pianomlr, name)) for name in pianomlr.__all__)
+    # Users read these, but never build them.
+    returned = {"ModelSummary", "Status"}
+    for name in pianomlr.__all__:
+        yield name if name in returned else name + signature(getattr(pianomlr, name))
+    yield from (f"Status.{status.name}={status}" for status in pianomlr.Status)
     X, y = load_iris(return_X_y=True)
     model = pianomlr.PianoClassifier().fit(X, y)
     chosen = pianomlr.PianoClassifierCV(2, cv=2).fit(X, y)

@@ -3,6 +3,8 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from ._storage.pickles import MovedModules as _MovedModules
+
 if _TYPE_CHECKING:
     from ._display.plots import plot_convergence, plot_cv, plot_path, plot_weights
     from ._estimators.classifier import PianoClassifier
@@ -10,14 +12,18 @@ if _TYPE_CHECKING:
     from ._estimators.load import load
     from ._estimators.path import Path, path
     from ._estimators.solve import solve
-    from ._solvers.result import Result
+    from ._inference.summary import ModelSummary
+    from ._solvers.result import History, Result, Status
 
 __version__ = "0.1.0"
 __all__ = [
+    "History",
+    "ModelSummary",
     "Path",
     "PianoClassifier",
     "PianoClassifierCV",
     "Result",
+    "Status",
     "load",
     "path",
     "plot_convergence",
@@ -29,10 +35,13 @@ __all__ = [
 
 # Imported on first use, so that the command line starts without the numeric stack.
 _HOMES = {
+    "History": "._solvers.result",
+    "ModelSummary": "._inference.summary",
     "Path": "._estimators.path",
     "PianoClassifier": "._estimators.classifier",
     "PianoClassifierCV": "._estimators.cv",
     "Result": "._solvers.result",
+    "Status": "._solvers.result",
     "load": "._estimators.load",
     "path": "._estimators.path",
     "plot_convergence": "._display.plots",
@@ -42,11 +51,17 @@ _HOMES = {
     "solve": "._estimators.solve",
 }
 
+_MovedModules.install()
+
 
 def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(_import_module(_HOMES[name], __name__), name)
+    value = getattr(_import_module(_HOMES[name], __name__), name)
+    # Pickles then name no private module. Classes say so themselves, for they have other ways out.
+    if not isinstance(value, type):
+        value.__module__ = __name__
+    return value
 
 
 def __dir__() -> list[str]:

@@ -213,7 +213,7 @@ def test_writing_takes_a_bounded_share_of_the_time(cost, writes, file, monkeypat
 
     monkeypatch.setattr(checkpoint, "time", clock)
     monkeypatch.setattr(checkpoint.Checkpoint, "write", write)
-    writer = checkpoint.Checkpoint(file, vars(Options()), *training_data(X, Y))
+    writer = checkpoint.Checkpoint(file, Options(), *training_data(X, Y))
     while clock.now < 1000:
         writer.observe(lambda: None)
         clock.now += 0.125

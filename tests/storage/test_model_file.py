@@ -1,7 +1,12 @@
 import json
 import os
 import pickle
+from datetime import date, datetime, time, timedelta
+from decimal import Decimal
+from fractions import Fraction
 from pathlib import Path
+from uuid import UUID
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -12,7 +17,7 @@ from sklearn.datasets import load_iris
 from sklearn.model_selection import KFold
 
 import pianomlr
-from pianomlr._storage import model_file
+from pianomlr._storage import model_file, packing, schema
 
 X, y = load_iris(return_X_y=True, as_frame=True)
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -75,6 +80,79 @@ def test_values_keep_their_types(path):
     assert repr(loaded) == repr(content) and np.isfortran(loaded["arrays"][2])
 
 
+@pytest.mark.parametrize(
+    "labels",
+    [
+        np.array(["2020-02-29", "1900-01-01"], "datetime64[D]"),
+        np.array([1, 2], ">m8[15m]"),
+        np.array([b"a", b"\xff\xfe"]),
+        [np.datetime64("2020-01-01T00:00:00.000000001"), np.timedelta64(3, "h")],
+        [date(2020, 2, 29), time(1, 2, 3, 4), timedelta(-1, 2, 3), datetime(2020, 1, 1, 12)],
+        [datetime(2020, 10, 25, 2, 30, fold=1, tzinfo=ZoneInfo("Europe/Paris"))],
+        [Decimal("1.10"), Fraction(1, 3), UUID(int=5), b"\0", (1, "a"), {"x"}],
+        [(1, 2), (3, 4)],
+        [pd.Timestamp("2020-06-01 00:00:00.000000001", tz=ZoneInfo("Asia/Tokyo"))],
+        [pd.Timedelta(5), pd.Period("2020Q3"), pd.Interval(0.5, 2.0, "left")],
+    ],
+    ids=lambda labels: type(labels[0]).__name__,
+)
+def test_labels_of_every_kind_keep_their_types(path, labels):
+    if isinstance(labels, list):
+        labels = np.fromiter(labels, object)
+    model_file.write(path, {"labels": labels})
+    loaded = model_file.read(path)["labels"]
+    assert list(map(repr, loaded)) == list(map(repr, labels)) and (loaded == labels).all()
+
+
+def test_a_model_of_dates_is_saved(path):
+    days = np.datetime64("2024-01-01") + y.to_numpy()
+    model = pianomlr.PianoClassifier().fit(X, days)
+    model.save(path)
+    np.testing.assert_array_equal(pianomlr.load(path).predict(X), model.predict(X), strict=True)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("name", schema.FITTED)
+def test_the_schema_lists_every_fitted_attribute(name):
+    model = getattr(pianomlr, name)().fit(X[::3], y[::3])
+    fitted = vars(model).keys() - model.get_params(deep=False).keys()
+    assert fitted - schema.FITTED[name].keys() == set()
+    assert schema.absent(name, vars(model)) == []
+
+
+class Subclass(pianomlr.PianoClassifier):
+    def __init__(self, strength=3.0):
+        super().__init__(alpha=strength, l1_ratio=0.5)
+        self.strength = strength
+
+
+def test_a_subclass_is_saved_as_the_class_that_it_extends(path):
+    model = Subclass().fit(X, y)
+    model.threshold_, model.hook = 0.25, print
+    with pytest.warns(UserWarning, match="hook=print is code"):
+        model.save(path)
+    loaded = pianomlr.load(path)
+    assert loaded.get_params() == pianomlr.PianoClassifier(3.0, l1_ratio=0.5).get_params()
+    assert (loaded.strength, loaded.threshold_) == (3.0, 0.25)
+    np.testing.assert_array_equal(loaded.predict_proba(X), model.predict_proba(X))
+
+
+def test_an_unknown_parameter_is_named(saved):
+    content = model_file.read(saved)
+    content["parameters"]["novelty"] = 1
+    model_file.write(saved, content)
+    with pytest.warns(UserWarning, match="sets 'novelty', which PianoClassifier does not take"):
+        assert pianomlr.load(saved).score(X, y) > 0.9
+
+
+def test_a_missing_attribute_is_named(saved):
+    content = model_file.read(saved)
+    del content["state"]["history_"]
+    model_file.write(saved, content)
+    with pytest.raises(ValueError, match=r"damaged.*lacks history_"):
+        pianomlr.load(saved)
+
+
 def test_mostly_zero_weights_take_little_room(path):
     weights = sp.random_array((20, 50_000), density=1e-4, random_state=0).toarray()
     model_file.write(path, {"weights": weights})
@@ -84,7 +162,7 @@ def test_mostly_zero_weights_take_little_room(path):
 
 def test_a_declared_size_beyond_the_limit_is_refused(path, monkeypatch):
     model_file.write(path, {"weights": np.zeros(1000)})
-    monkeypatch.setattr(model_file, "MAX_UNPACKED_BYTES", 7999)
+    monkeypatch.setattr(packing, "MAX_UNPACKED_BYTES", 7999)
     with pytest.raises(ValueError, match="the limit is"):
         model_file.read(path)
 

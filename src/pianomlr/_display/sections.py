@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 
-from .._estimators.load import ESTIMATORS
+from .._estimators.load import estimator_class
 from .._inference.ranking import as_shown
 from .._inference.text import Table
 from .._tables.kinds import Decision
@@ -53,7 +53,7 @@ def model(facts: Facts) -> Table:
 
 def _settings(facts: Facts) -> str:
     """The main ones, and any that were changed."""
-    defaults = ESTIMATORS[facts["estimator"]]().get_params()
+    defaults = estimator_class(facts["estimator"])().get_params()
     return ", ".join(
         f"{name}=[{some(value, quote=False)}]" if isinstance(value, list) else f"{name}={value}"
         for name, value in facts["settings"].items()

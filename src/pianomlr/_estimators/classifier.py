@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from copy import copy
 from os import PathLike
 from typing import Any, Self
 
@@ -92,6 +91,8 @@ class PianoClassifier(LinearModel):
     history_ : arrays `objective` and `seconds`, whose entry 0 is the starting point
     """
 
+    __module__ = "pianomlr"
+
     def __init__(
         self,
         alpha: float = 1.0,
@@ -162,7 +163,7 @@ class PianoClassifier(LinearModel):
         if self.checkpoint is None:
             solution = run(self.solver, problem, start, monitor)
         else:
-            checkpoint = Checkpoint(self.checkpoint, vars(options), data, classes)
+            checkpoint = Checkpoint(self.checkpoint, options, data, classes)
             monitor.observer = checkpoint.observe
             solution = run(self.solver, problem, checkpoint.read() or start, monitor)
             checkpoint.write(solution.weights)
@@ -171,13 +172,6 @@ class PianoClassifier(LinearModel):
         fitted["_inference"] = infer(problem, solution, reweighted=self.class_weight is not None)
         self._adopt(X, fitted)
         return self
-
-    def save(self, path: str | PathLike[str]) -> None:
-        """Writes the model to one file, without pickle, for `pianomlr.load`.
-
-        `checkpoint` is left out: it is a path on this machine, which a refit would write to.
-        """
-        LinearModel.save(copy(self).set_params(checkpoint=None), path)
 
     def _strength(self) -> float:
         if self.C is None:

@@ -103,6 +103,8 @@ class PianoClassifierCV(LinearModel):
     The attributes of `PianoClassifier` describe the refit.
     """
 
+    __module__ = "pianomlr"
+
     alpha_: float
     l1_ratio_: float
     max_nonzero_: int | None

@@ -18,6 +18,7 @@ from .._inference.summary import ModelSummary
 from .._inference.wald import Inference, infer_later, is_deferred
 from .._runtime.types import Floats, Matrix
 from .._solvers.result import History
+from .._storage.pickles import Upgraded
 from .._validation.arguments import check_number
 from .._validation.inputs import as_matrix, as_offset, is_dask
 from .options import Options
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
 _BLOCK_VALUES = 2**21  # of the scores, or of the rows of X, held at once
 
 
-class LinearModel(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
+class LinearModel(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore[misc]
     coef_: Matrix
     intercept_: Floats
     classes_: NDArray[Any]
@@ -134,7 +135,10 @@ class LinearModel(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         return twin
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Writes the model to one file, without pickle, for `pianomlr.load`."""
+        """Writes the model to one file, without pickle, for `pianomlr.load`.
+
+        `checkpoint` is left out: it is a path on this machine, which a refit would write to.
+        """
         from .._storage.model_file import save_estimator
 
         self._check_fitted()

@@ -1,18 +1,13 @@
 """Rebuild a model from its file."""
 
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+import warnings
+from importlib import import_module
+from typing import Any
 
 from .._storage import model_file
 from .._storage.model_file import StrPath
-from .classifier import PianoClassifier
-from .cv import PianoClassifierCV
-
-if TYPE_CHECKING:
-    from .file_model import FileModel
-
-ESTIMATORS = {kind.__name__: kind for kind in (PianoClassifier, PianoClassifierCV)}
+from .._storage.pickles import reading_of
+from .._storage.schema import default_parameters
 
 
 def load(path: StrPath) -> Any:
@@ -23,58 +18,54 @@ def load(path: StrPath) -> Any:
 
     Raises ValueError if the file is damaged, is no model file, or needs a newer pianomlr.
     """
-    content = _read_model(path)
+    content = model_file.read_model(path)
     if "table" in content.get("reading", ()):
         return _file_model(path, content)
     return _estimator(path, content)
 
 
-def load_file_model(path: StrPath) -> "FileModel":
+def load_file_model(path: StrPath) -> Any:
     """Any model, ready to be applied to files."""
-    return _file_model(path, _read_model(path))
+    return _file_model(path, model_file.read_model(path))
 
 
-def _read_model(path: StrPath) -> dict[str, Any]:
-    content = model_file.read(path)
-    if "checkpoint" in content:
-        raise ValueError(
-            f"{path} is a checkpoint, not a model. Run the same fit again with it as checkpoint=, "
-            "which resumes from there, and save the result."
-        )
-    return content
+class PickledTableModel:
+    """Release 0.1.0's model of a table. Once unpickled, it is what `load` makes of its file."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        model = _with_reading(state["classifier"], reading_of(state))
+        vars(self).update(vars(model))
+        self.__class__ = type(model)
 
 
-def _file_model(path: StrPath, content: dict[str, Any]) -> "FileModel":
+def _with_reading(estimator: Any, reading: dict[str, Any] | None) -> Any:
     from .file_model import FileModel  # Brings polars, which estimators do without.
 
+    return FileModel(estimator) if reading is None else FileModel._restore(estimator, reading)
+
+
+def _file_model(path: StrPath, content: dict[str, Any]) -> Any:
     estimator = _estimator(path, content)
-    if "reading" not in content:
-        return FileModel(estimator)
     try:
-        return FileModel._restore(estimator, content["reading"])
+        return _with_reading(estimator, content.get("reading"))
     except (LookupError, TypeError, AttributeError) as error:
         raise model_file.damaged(path, f"its columns cannot be read ({error!r})") from error
 
 
+def estimator_class(name: str) -> Any:
+    return getattr(import_module("pianomlr"), name)
+
+
 def _estimator(path: StrPath, content: dict[str, Any]) -> Any:
-    try:
-        if content["estimator"] not in ESTIMATORS:
-            raise TypeError(f"unknown estimator {content['estimator']!r}")
-        kind: Any = ESTIMATORS[content["estimator"]]
-        known = kind().get_params(deep=False)
-        # A later release may add parameters without changing what the fitted attributes mean.
-        estimator = kind(**{k: v for k, v in content["parameters"].items() if k in known})
-        vars(estimator).update({k: v for k, v in content["state"].items() if not hasattr(kind, k)})
-        vars(estimator).setdefault("_deviations", None)  # Format 1 allows a file without it.
-        _check_shapes(estimator)
-    except (LookupError, TypeError, AttributeError) as error:
-        raise model_file.damaged(path, f"it holds no complete model ({error})") from error
+    kind = estimator_class(content["estimator"])
+    known, saved = default_parameters(kind), content["parameters"]
+    if unknown := [name for name in saved if name not in known]:
+        warnings.warn(
+            f"{path} sets {', '.join(map(repr, unknown))}, which {kind.__name__} does not take: "
+            "a subclass or a newer pianomlr saved it. The loaded model has the saved weights, but "
+            "a refit will go without.",
+            stacklevel=3,
+        )
+    estimator = kind(**{name: value for name, value in saved.items() if name in known})
+    vars(estimator).update({k: v for k, v in content["state"].items() if not hasattr(kind, k)})
     return estimator
-
-
-def _check_shapes(estimator: Any) -> None:
-    n_classes = len(estimator.classes_)
-    rows = 1 if n_classes == 2 else n_classes
-    shapes = (estimator.coef_.shape, np.shape(estimator.intercept_))
-    if shapes != ((rows, estimator.n_features_in_), (rows,)):
-        raise TypeError("the weights do not match the classes and features")

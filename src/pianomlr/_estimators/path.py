@@ -33,6 +33,8 @@ class Path:
     feature_names : the columns' names if X has them, else None
     """
 
+    __module__ = "pianomlr"
+
     alphas: Floats
     max_nonzeros: Indices | None
     coefs: list[Matrix]

@@ -44,6 +44,8 @@ class ModelSummary:
     notes : why there is no table, and whatever else the reader should know
     """
 
+    __module__ = "pianomlr"
+
     reference: Any
     table: dict[str, NDArray[Any]] | None = None
     log_likelihood: float | None = None

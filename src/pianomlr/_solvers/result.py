@@ -10,6 +10,8 @@ from .._runtime.types import Floats
 class Status(StrEnum):
     """Why a fit ended. Each member equals its text."""
 
+    __module__ = "pianomlr"
+
     CONVERGED = "converged"  # within `tol` of the optimum; of a local one for L0
     SMALL_CHANGE = "small_change"  # the paper's rule, which says nothing of the optimum
     MAX_ITER = "max_iter"
@@ -25,12 +27,17 @@ class History(NamedTuple):
     seconds: Floats
 
 
+History.__module__ = "pianomlr"
+
+
 @dataclass(frozen=True)
 class Result:
     """The outcome of `solve`: `coef` is (classes, features) and `intercept` is (classes,).
 
     `dual_gap` bounds `objective` minus the optimum, and is NaN where no bound exists.
     """
+
+    __module__ = "pianomlr"
 
     coef: Floats
     intercept: Floats

@@ -4,6 +4,7 @@ import os
 import time
 import warnings
 from collections.abc import Callable
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -18,18 +19,8 @@ from .digest import digest
 VERSION = 1
 _SHARE = 0.02  # of the run time, spent on writing
 _PAUSE = 1.0  # the fewest seconds between two writes
-# These decide the answer. The others, such as tol and max_time, may change between runs.
-_SETTINGS = (
-    "alpha",
-    "l1_ratio",
-    "grouped",
-    "max_nonzero",
-    "l0_alpha",
-    "penalty_factor",
-    "fit_intercept",
-    "standardize",
-    "solver",
-)
+# These options may change between runs. Every other decides the answer.
+_FREE = {"tol", "max_iter", "max_time", "sparse_coef", "n_jobs", "random_state", "verbose", "prove"}
 
 
 def check_path(path: Any) -> None:
@@ -39,13 +30,16 @@ def check_path(path: Any) -> None:
 
 
 class Checkpoint:
-    """The file of one fit. `observe` is a `Monitor.observer`."""
+    """The file of one fit, whose `options` are a dataclass. `observe` is a `Monitor.observer`."""
 
     def __init__(
-        self, path: model_file.StrPath, options: dict[str, Any], data: Data, classes: NDArray[Any]
+        self, path: model_file.StrPath, options: Any, data: Data, classes: NDArray[Any]
     ) -> None:
         self._path, self._shape = Path(path).absolute(), (data.n_scores, data.n_features)
-        self._settings = {name: np.asarray(options[name]).tolist() for name in _SETTINGS}
+        deciding = [field for field in fields(options) if field.name not in _FREE]
+        self._settings = {field.name: _plain(getattr(options, field.name)) for field in deciding}
+        # A file from before an option existed was written with its default.
+        self._defaults = {field.name: _plain(field.default) for field in deciding}
         self._data = {
             "rows": data.n_rows,
             "features": data.n_features,
@@ -98,10 +92,14 @@ class Checkpoint:
             warnings.warn(message, RuntimeWarning, stacklevel=2)
 
     def _difference(self, settings: dict[str, Any], data: dict[str, Any]) -> str | None:
-        for name, now in self._settings.items():
-            if (then := settings[name]) != now:
-                if name == "penalty_factor":
-                    return "with another penalty_factor"
+        if "alpha" not in settings:  # Every release has written it.
+            raise KeyError("alpha")
+        for name, then in (self._defaults | settings).items():
+            if name not in self._settings:
+                return f"by a newer pianomlr, with the option {name!r}"
+            if then != (now := self._settings[name]):
+                if isinstance(then, list) or isinstance(now, list):
+                    return f"with another {name}"
                 return f"with {name}={then!r}, and this fit has {name}={now!r}"
         for name in ("rows", "features"):
             if data[name] != self._data[name]:
@@ -117,3 +115,10 @@ class Checkpoint:
             f"Cannot resume from {self._path}: {cause}. "
             "To start afresh, give checkpoint another path or delete that file."
         )
+
+
+def _plain(value: Any) -> Any:
+    """Nested lists, which compare equal whichever kinds of sequence were given."""
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return np.asarray(value).tolist()
