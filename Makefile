@@ -6,12 +6,17 @@ WORKERS ?= 2
 TESTS ?=
 
 BIN := $(CURDIR)/.venv/bin
+SYSTEM_PYTHON := $(shell command -v $(PYTHON))
 export PATH := $(BIN):$(PATH)
 PIP := "$(BIN)/python" -m pip --quiet
+UV_INSTALL := .venv/bin/uv pip install --quiet --python .venv
 NATIVE := $(wildcard cpp/*/*) CMakeLists.txt pyproject.toml
 KERNEL_TESTS := tests/data/test_kernels.py tests/readers/test_svmlight.py
 PYTHON_HEADERS := import sysconfig; print(sysconfig.get_path("include"))
-BUILD_REQUIRES := import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["build-system"]["requires"])
+
+# $(call listed,TABLE,KEY) expands in the shell to that list of pyproject.toml.
+listed = $$(.venv/bin/python -c 'import tomllib; \
+	print(*tomllib.load(open("pyproject.toml", "rb"))["$(1)"]["$(2)"])')
 
 # $(call in_build,NAME,CMAKE OPTIONS) compiles in build/NAME, which is kept for the next time.
 in_build = SKBUILD_BUILD_DIR=build/$(1) \
@@ -27,6 +32,8 @@ environment = .venv/bin/uv venv --quiet --clear --python .venv/bin/python $(1) &
 
 .PHONY: demo test lint format wheel check-wheel check-sdist check-git lowest sanitize clang cross clean
 
+# Only the instruction set that this machine uses is compiled.
+demo: ISAS = native
 demo: .venv/installed
 	.venv/bin/pianomlr demo
 
@@ -96,16 +103,25 @@ clean:
 # The private environment. It holds the build tools, so that only what changed is compiled again.
 
 .venv/bin/python:
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv --without-pip .venv
 
+# The system's pip, where there is one, spares the seconds that ensurepip takes. uv is the quicker
+# installer, but only pip knows of a mirror in pip's settings, so it stands by.
 .venv/builders: pyproject.toml | .venv/bin/python
-	$(PIP) install cmake ninja uv $$(.venv/bin/python -c '$(BUILD_REQUIRES)')
-	touch $@
+	@echo "Making the environment in .venv."
+	@pip="$(SYSTEM_PYTHON) -m pip --python .venv/bin/python"; \
+	$$pip install --quiet uv 2>/dev/null || { pip=".venv/bin/python -m pip"; \
+		.venv/bin/python -m ensurepip >/dev/null && $$pip install --quiet uv; }; \
+	tools="pip cmake ninja $(call listed,build-system,requires)"; \
+	$(UV_INSTALL) $$tools || $$pip install --quiet $$tools
+	@touch $@
 
 .venv/installed: .venv/builders $(NATIVE)
-	@echo "Compiling the kernels; the first time takes a few minutes."
-	$(call in_build,native) $(PIP) install --no-build-isolation --editable .
-	touch $@
+	@echo "Installing the dependencies and compiling the kernels, which takes about a minute."
+	@export $(call in_build,native); \
+	$(UV_INSTALL) --no-build-isolation --reinstall-package pianomlr --editable . || \
+		$(PIP) install --no-build-isolation --editable .
+	@touch $@
 
 .venv/tools: .venv/builders $(NATIVE)
 	$(call in_build,native) $(PIP) install --no-build-isolation --editable '.[dev]'
