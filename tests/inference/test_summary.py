@@ -155,11 +155,12 @@ def test_a_model_with_nothing_to_estimate():
     ],
 )
 def test_no_p_values_where_they_would_mislead(draw, monkeypatch, options, why):
-    monkeypatch.delattr(wald, "_wald")  # nor is any work spent on them
+    monkeypatch.delattr(wald, "Information")  # nor is any work spent on them
     X, y = draw()
     model = PianoClassifier(**options).fit(X, y)
     for summary in (model.summary(), model.summary(X, y)):
         assert summary.table is summary.aic is summary.bic is summary.log_likelihood is None
+        assert summary.covariance is summary.tests is summary.pseudo_r2 is None
         assert why in summary.notes[0]
 
 

@@ -15,14 +15,13 @@ from sklearn.utils.validation import validate_data
 
 from .._inference.scores import class_scores, log_softmax, softmax, top_classes
 from .._inference.summary import ModelSummary
-from .._inference.wald import Inference, infer_later, is_deferred
+from .._inference.wald import Inference
 from .._runtime.types import Floats, Matrix
 from .._solvers.result import History
 from .._storage.pickles import Upgraded
 from .._validation.arguments import check_number
 from .._validation.inputs import as_matrix, as_offset, is_dask
-from .options import Options
-from .training_data import training_data
+from .analysis import Analysis
 
 if TYPE_CHECKING:
     from sklearn.linear_model import LogisticRegression
@@ -95,6 +94,8 @@ class LinearModel(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore[mis
         level: float = 0.95,
         top: int = 5,
         feature_names: Any = None,
+        errors: str = "model",
+        clusters: Any = None,
     ) -> ModelSummary:
         """The features in use and each class's largest weights. Print it, or read its attributes.
 
@@ -103,7 +104,7 @@ class LinearModel(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore[mis
         Parameters
         ----------
         X, y, sample_weight, offset : as given to `fit`, optional
-            Needed only where the summary asks for them: a large fit puts its standard errors off.
+            For robust errors and likelihood-ratio tests, and for any errors of a large fit.
         reference : a class, optional
             The table compares the other classes with this one, by default the first.
         level : float
@@ -112,14 +113,35 @@ class LinearModel(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore[mis
             How many weights to list for each class.
         feature_names : sequence of str, optional
             By default the data frame's columns, or else x0, x1, ...
+        errors : {"model", "robust"}
+            From the information matrix, or the sandwich estimate HC0.
+        clusters : a label for each row, optional
+            Robust errors from the scores summed within each of G clusters, times G / (G - 1).
         """
-        self._check_fitted()
-        inference = self._inference
-        if X is not None and is_deferred(inference):
-            data, classes = training_data(X, y, sample_weight, offset, n_jobs=self.n_jobs)
-            problem = Options(alpha=0, fit_intercept=inference["intercept"]).problem(data)
-            inference = infer_later(self, problem, classes)
-        return ModelSummary(self, inference, reference, level, top, feature_names)
+        analysis = Analysis(self, X, y, sample_weight, offset, errors, clusters, feature_names)
+        return analysis.summary(reference, level, top)
+
+    def marginal_effects(
+        self,
+        X: Any,
+        level: float = 0.95,
+        *,
+        y: Any = None,
+        sample_weight: Any = None,
+        offset: Any = None,
+        feature_names: Any = None,
+        errors: str = "model",
+        clusters: Any = None,
+    ) -> dict[str, NDArray[Any]]:
+        """The derivative of each class's probability by each feature, averaged over the rows of X.
+
+        Returns a dict of arrays for a data frame: `class`, `term`, `effect`, `std_error`, `low`,
+        `high`. Errors come by the delta method; where `summary` has none they are NaN, and a
+        warning says why. The arguments are `summary`'s. Weights, and counts as y, weigh the mean.
+        With y or robust errors, the rows must be those of the fit.
+        """
+        analysis = Analysis(self, X, y, sample_weight, offset, errors, clusters, feature_names)
+        return analysis.marginal_effects(level)
 
     def to_sklearn(self) -> LogisticRegression:
         """A fitted `LogisticRegression` with the same predictions, for exporters and explainers."""

@@ -33,11 +33,11 @@ def training_data(
         if one_score and len(classes) == 2:
             targets = targets.with_one_score()
         data = local_data(X, targets, threads)
-    _check_finite(data)
+    check_finite(data)
     return data, classes
 
 
-def _check_finite(data: Data) -> None:
+def check_finite(data: Data) -> None:
     summary = data.summary
     if (bad := ~np.isfinite(summary.mean + summary.variance)).any():
         column = int(bad.argmax())

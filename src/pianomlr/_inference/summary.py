@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
-from .._runtime.types import Floats, Indices, Matrix
+from .._runtime.types import Floats, Indices
 from .._validation.arguments import check_number
+from .information import uncentred_covariance
 from .ranking import (
     feature_namer,
     feature_sizes,
@@ -19,12 +20,21 @@ from .ranking import (
     ranking_units,
     reference_position,
 )
+from .rows import weights_by_class
 from .text import Block, Table, as_html, as_text
 from .wald import Inference
 
 _NAMES_SHOWN = 40
 _CLASSES_SHOWN = 30
 _INTERCEPT = "(intercept)"
+_FEW_CLUSTERS = 30  # with fewer, clustered errors are known to be too small
+_NO_JOINT = (
+    "This model was saved without the covariances between terms. For those, the pseudo-R² and "
+    "any error that is missing, pass the training data: summary(X, y)."
+)
+_NO_TESTS = "Likelihood-ratio tests refit the model, so they need the training data: summary(X, y)."
+
+Columns = dict[str, NDArray[Any]]
 
 
 class ModelSummary:
@@ -40,18 +50,26 @@ class ModelSummary:
     table : None, or a dict of equally long arrays, ready for a data frame: `class`, `term`,
         `estimate`, `std_error`, `z`, `p`, `low`, `high`, `odds_ratio`, `odds_low`, `odds_high`
     reference : the class against which the table compares the others
-    log_likelihood, aic, bic : None without a table
+    covariance : of the table's estimates, in the order of its rows
+    tests : a dict of arrays `term`, `chi2`, `df`, `p`: the likelihood-ratio test of each feature,
+        or of each group. It needs `summary(X, y)`, and refits once a term when it is first read.
+    log_likelihood, aic, bic, pseudo_r2 : the last is McFadden's
     notes : why there is no table, and whatever else the reader should know
+
+    Without a table, `covariance`, `tests` and the measures of fit are None too.
     """
 
     __module__ = "pianomlr"
 
     reference: Any
-    table: dict[str, NDArray[Any]] | None = None
+    table: Columns | None = None
     log_likelihood: float | None = None
     aic: float | None = None
     bic: float | None = None
+    pseudo_r2: float | None = None
     notes: list[str]
+    _inference: Inference
+    _test: Callable[[], Columns] | None
     _name: Callable[[int], str]
     _labels: list[Any]
     _heading: str
@@ -67,10 +85,11 @@ class ModelSummary:
         level: float,
         top: int,
         feature_names: Any,
+        test: Callable[[], Columns] | None = None,
     ) -> None:
         check_number("top", top, whole=True)
-        if not (isinstance(level, Real) and 0 < float(level) < 1):
-            raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+        check_level(level)
+        self._inference, self._test = inference, test
         classes, coef = model.classes_, model.coef_
         base = 0 if reference is None else reference_position(classes, reference)
         self._name = feature_namer(model, feature_names, coef.shape[1])
@@ -103,11 +122,37 @@ class ModelSummary:
         self.log_likelihood = float(inference["log_likelihood"])
         self.aic = float(2 * parameters - 2 * self.log_likelihood)
         self.bic = float(np.log(observations) * parameters - 2 * self.log_likelihood)
+        if "null_log_likelihood" in inference:
+            self.pseudo_r2 = 1 - self.log_likelihood / inference["null_log_likelihood"]
         self.notes += _caveats(inference, self._name)
 
     @cached_property
     def selected(self) -> list[str]:
         return [self._name(column) for column in self.columns]
+
+    @cached_property
+    def covariance(self) -> Floats | None:
+        if "joint" not in self._inference:
+            return None
+        return _covariance(self._inference, self._labels.index(self.reference))
+
+    @cached_property
+    def tests(self) -> Columns | None:
+        if self.table is None:
+            return None
+        if self._test is None:
+            self.notes.append(_NO_TESTS)
+            return None
+        tests = self._test()
+        if len(untested := np.flatnonzero(np.isnan(tests["chi2"]) & (tests["df"] > 0))):
+            listed = _listed(untested, tests["term"].item)
+            self.notes.append(f"No likelihood-ratio test of {listed}: a refit did not converge.")
+        if "errors" in self._inference:
+            self.notes.append(
+                "The likelihood-ratio tests are not robust: they take the model to be true, and "
+                "its observations to be independent."
+            )
+        return tests
 
     def __repr__(self) -> str:
         return as_text(self._blocks())
@@ -139,7 +184,7 @@ class ModelSummary:
             return [table, f"The attribute top also holds the other {hidden:,} classes."]
         return [table]
 
-    def _wald_blocks(self, table: dict[str, NDArray[Any]]) -> list[Block]:
+    def _wald_blocks(self, table: Columns) -> list[Block]:
         share = f"{100 * self._level:.6g}%"
         shown = {
             "estimate": ("estimate", "#.4g"),
@@ -160,12 +205,24 @@ class ModelSummary:
             for row, label in enumerate(labels)
         ]
         parameters, observations = self._counts
+        errors = f", with {self._inference['errors']}" if "errors" in self._inference else ""
+        explained = "" if self.pseudo_r2 is None else f", pseudo-R² {self.pseudo_r2:.4f}"
         return [
-            f"Log odds of each class against {self.reference}:",
+            f"Log odds of each class against {self.reference}{errors}:",
             Table(("class", "term", *(header for header, _ in shown.values())), rows, 2),
-            f"Log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.4f}, BIC {self.bic:.4f}; "
-            f"{parameters:,} parameters, {observations:,.10g} observations.",
+            f"Log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.4f}, BIC {self.bic:.4f}"
+            f"{explained}; {parameters:,} parameters, {observations:,.10g} observations.",
         ]
+
+
+def check_level(level: Any) -> None:
+    if not (isinstance(level, Real) and 0 < float(level) < 1):
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+
+
+def interval(estimate: Floats, error: Floats, level: float) -> Columns:
+    margin = ndtri(0.5 + float(level) / 2) * error
+    return {"low": estimate - margin, "high": estimate + margin}
 
 
 def _heading(model: Any, features: int, nonzeros: int) -> str:
@@ -189,20 +246,22 @@ def _best_is_last(model: Any) -> bool:
 
 def _wald_table(
     model: Any, inference: Inference, base: int, level: float, name: Callable[[int], str]
-) -> dict[str, NDArray[Any]]:
+) -> Columns:
     """One row for each class but `base`, and each term: the intercept first."""
     d, others = model.n_features_in_, np.delete(np.arange(len(model.classes_)), base)
-    terms = np.roll(np.arange(d + 1), 1) if inference["intercept"] else np.arange(d)
+    terms = _terms(inference)
     known = inference["estimable"][terms]
-    weights = _weights_by_class(model.coef_, model.intercept_)[:, terms]
+    parts = weights_by_class(model.coef_), weights_by_class(model.intercept_[:, None])
+    weights = np.hstack(parts)[:, terms]
     estimate = np.where(known, weights[others] - weights[base], np.nan).ravel()
     # Class 0 is the origin of the stored covariances, so it has zeros.
     covariance = np.pad(inference["covariance"][terms], ((0, 0), (1, 0), (1, 0))).T
     variance = covariance[others, others] + covariance[base, base] - 2 * covariance[others, base]
-    error = np.sqrt(np.where(known, variance, np.nan)).ravel()
-    z, margin = estimate / error, ndtri(0.5 + level / 2) * error
+    error = np.sqrt(np.where(known, np.maximum(variance, 0), np.nan)).ravel()
+    ends = interval(estimate, error, level)
     names = np.array([_INTERCEPT if term == d else name(term) for term in terms], dtype=object)
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+        z = estimate / error
         return {
             "class": model.classes_[others].repeat(len(terms)),
             "term": np.tile(names, len(others)),
@@ -210,18 +269,28 @@ def _wald_table(
             "std_error": error,
             "z": z,
             "p": 2 * ndtr(-np.abs(z)),
-            "low": estimate - margin,
-            "high": estimate + margin,
+            **ends,
             "odds_ratio": np.exp(estimate),
-            "odds_low": np.exp(estimate - margin),
-            "odds_high": np.exp(estimate + margin),
+            "odds_low": np.exp(ends["low"]),
+            "odds_high": np.exp(ends["high"]),
         }
 
 
-def _weights_by_class(coef: Matrix, intercept: Floats) -> Floats:
-    """Shape (classes, features + 1), also for two classes."""
-    rows = np.column_stack([coef.toarray() if hasattr(coef, "toarray") else coef, intercept])
-    return np.vstack([np.zeros_like(rows), rows]) if len(rows) == 1 else rows
+def _terms(inference: Inference) -> Indices:
+    """In the order of the table."""
+    terms = np.arange(len(inference["estimable"]))
+    return np.roll(terms, 1) if inference["intercept"] else terms[:-1]
+
+
+def _covariance(inference: Inference, base: int) -> Floats:
+    joint, terms = uncentred_covariance(inference["joint"], inference["centre"]), _terms(inference)
+    classes = np.eye(joint.shape[1] + 1)[:, 1:]
+    contrast = np.delete(classes - classes[base], base, axis=0)
+    joint = joint[terms][:, :, terms]
+    covariance = np.einsum("ca,satb,eb->cset", contrast, joint, contrast, optimize=True)
+    known = np.tile(inference["estimable"][terms], len(contrast))
+    covariance = covariance.reshape(len(known), len(known))
+    return np.where(known & known[:, None], (covariance + covariance.T) / 2, np.nan)
 
 
 def _caveats(inference: Inference, name: Callable[[int], str]) -> list[str]:
@@ -233,10 +302,16 @@ def _caveats(inference: Inference, name: Callable[[int], str]) -> list[str]:
             "columns are constant or collinear. The other rows are valid, and AIC and BIC count "
             "only independent parameters."
         )
-    if inference["fractional"]:
+    if "joint" not in inference:
+        caveats.append(_NO_JOINT)
+    if inference.get("clusters", np.inf) < _FEW_CLUSTERS:
+        caveats.append("With so few clusters, the standard errors tend to be too small.")
+    # Clustered errors are the same at any scale of the weights.
+    if inference["fractional"] and "clusters" not in inference:
         caveats.append(
             "Sample weights and shares count as numbers of observations here, though some are "
-            "fractions. The standard errors are wrong for survey or importance weights."
+            "fractions. The standard errors are wrong for survey or importance weights, which "
+            "need clusters, if only one for each row."
         )
     if inference["shortfall"] > 0.01:
         caveats.append(

@@ -3,18 +3,17 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from .._data import LocalData, Weights
+from .._data import Data, LocalData
 from .._objective.problem import Problem
-from .._runtime.memory import require_memory
-from .._runtime.threads import one_blas_thread
-from .._runtime.types import Floats, Mask
+from .._runtime.types import Floats
 from .._solvers.monitor import Solution
 from .._solvers.result import Status
+from .information import Information, uncentred_covariance
+from .likelihood_ratio import null_log_likelihood
 
 # What a model keeps, in values that a model file can hold: either `withheld`, the reason why
-# there is no table, or the entries of `_wald`.
+# there is no table, or the entries of `wald`.
 Inference = dict[str, Any]
 
 PENALISED = (
@@ -37,7 +36,7 @@ _DEFERRED = (
 )
 
 _MOST_WORK = 4e8  # that a fit spends unasked, in the units of `_work`
-_COLLINEAR = 1e-12  # an eigenvalue this small beside the largest is rounding error
+_SAME = 1e-6  # of a column's deviation: two means or deviations this close are of the same rows
 
 
 def infer(problem: Problem, solution: Solution, reweighted: bool) -> Inference:
@@ -54,28 +53,83 @@ def infer(problem: Problem, solution: Solution, reweighted: bool) -> Inference:
     if solution.status is not Status.CONVERGED:
         return {"withheld": _UNFINISHED.format(solution.status)}
     if _work(rows, size) > _MOST_WORK:
-        return {"withheld": _DEFERRED.format(rows, size), "intercept": problem.intercept}
-    return _wald(problem, solution.weights)
+        reason = _DEFERRED.format(rows, size)
+        return {"withheld": reason, "intercept": problem.intercept, "rows": _sketch(problem.data)}
+    return wald(problem, Information.at(problem, solution.weights))
 
 
-def is_deferred(inference: Inference) -> bool:
-    return "withheld" in inference and "intercept" in inference
+def is_valid(inference: Inference) -> bool:
+    """Whether the fit has standard errors, or has only put them off."""
+    return "intercept" in inference
 
 
-def infer_later(model: Any, problem: Problem, classes: NDArray[Any]) -> Inference:
-    """The inference that the fit put off for its cost, from the same data."""
-    weights = Weights.from_coef(model.coef_, model.intercept_)
-    if not (
-        problem.data.n_features == model.n_features_in_
-        and np.array_equal(classes, model.classes_)
-        and np.isclose(problem.value(weights), model.objective_, rtol=1e-8, atol=0)
-    ):
-        raise ValueError(
-            "summary needs the X, y, sample_weight and offset that fit was given; these differ."
-        )
-    size = problem.everything.size
-    require_memory(48.0 * size**2, f"The covariance of {size:,} parameters", "Use fewer features.")
-    return _wald(problem, weights)
+def wald(problem: Problem, information: Information, meat: Floats | None = None) -> Inference:
+    """The terms are the features and then the intercept. Only the `estimable` ones mean anything.
+
+    `joint` is `Information.covariance`. `covariance` is each term's own block of it, without
+    centring, and is all that the oldest model files hold.
+    """
+    data, joint = problem.data, information.covariance(meat)
+    return {
+        "covariance": _own_blocks(joint, problem.centre),
+        "joint": joint,
+        "centre": problem.centre,
+        "estimable": information.estimable,
+        "intercept": problem.intercept,
+        "log_likelihood": information.log_likelihood,
+        "null_log_likelihood": null_log_likelihood(problem),
+        "parameters": information.rank,
+        "observations": float(data.class_totals.sum()),
+        "fractional": data.total(_count_fractions) > 0,
+        "shortfall": information.shortfall,
+    }
+
+
+def was_fitted_to(inference: Inference, data: Data) -> bool:
+    """Whether these are the rows, weights and offsets of a fit that put its errors off."""
+    if "rows" not in inference:
+        return False
+    then, now = inference["rows"], _sketch(data)
+    slack = _SAME * then["deviation"] + 1e-12 * np.abs(then["mean"])  # for a constant column
+    same = all((np.abs(now[key] - then[key]) <= slack).all() for key in ("mean", "deviation"))
+    return same and np.allclose(now["totals"], then["totals"], rtol=1e-9, atol=0)
+
+
+def in_units(inference: Inference, shift: Floats, scale: Floats) -> Inference:
+    """For the same model of the features `shift + scale * x`, where it was fitted to x."""
+    changed, factor = dict(inference), 1 / np.append(scale, 1)
+    if "rows" in inference:
+        rows = inference["rows"]
+        moved = {"mean": shift + scale * rows["mean"], "deviation": scale * rows["deviation"]}
+        changed["rows"] = rows | moved
+    if "withheld" in inference:
+        return changed
+    if "joint" in inference:
+        changed["joint"] = inference["joint"] * np.outer(factor, factor)[:, None, :, None]
+        changed["centre"] = shift + scale * inference["centre"]
+        changed["covariance"] = _own_blocks(changed["joint"], changed["centre"])
+    else:
+        changed["covariance"] = inference["covariance"] * factor[:, None, None] ** 2
+        if shift.any():
+            changed["covariance"][-1] = np.nan
+    # The new intercept takes in the shifted features' weights, and any doubt about them.
+    estimable, varies = inference["estimable"], inference["covariance"].any(axis=(1, 2))
+    doubtful = (varies & ~estimable)[:-1] & (shift != 0)
+    changed["estimable"] = np.append(estimable[:-1], estimable[-1] and not doubtful.any())
+    return changed
+
+
+def _own_blocks(joint: Floats, centre: Floats) -> Floats:
+    return np.array(np.einsum("tatb->tab", uncentred_covariance(joint, centre)))
+
+
+def _sketch(data: Data) -> dict[str, Floats]:
+    """Enough to know the rows again without y, from what a fit has computed anyway."""
+    return {
+        "mean": data.summary.mean,
+        "deviation": np.sqrt(data.summary.variance),
+        "totals": np.array([data.class_totals.sum(), data.offset_spread]),
+    }
 
 
 def _work(rows: int, size: int) -> float:
@@ -83,60 +137,5 @@ def _work(rows: int, size: int) -> float:
     return float(rows) * size * (size + 150) + 5.0 * size**3
 
 
-def _wald(problem: Problem, weights: Weights) -> Inference:
-    """The terms are the features and then the intercept.
-
-    `covariance` is (terms, classes - 1, classes - 1): of each term's weights less class 0's.
-    It means something only for the `estimable` terms.
-    """
-    data, everything = problem.data, problem.everything
-    d, m, k = data.n_features, data.n_scores, len(data.class_totals) - 1
-    weights, gradient = Weights(everything, weights.on(everything)), np.empty(everything.size)
-    loss = data.gradient(weights, gradient)
-
-    # Centred columns keep the information well conditioned. Idle ones are left out of it.
-    active = np.append(problem.reach > 0, problem.intercept)
-    kept = np.arange(everything.size).reshape(d + 1, m)[active, -k:].ravel()
-    slope = gradient.reshape(d + 1, m)
-    slope[:d] -= np.outer(problem.centre, slope[d])
-    with one_blas_thread():
-        information = data.hessian(weights, problem.centre)[np.ix_(kept, kept)]
-        root, null, unit = _inverse_root(information)
-
-    def by_term(vectors: Floats) -> Floats:
-        """Columns over the kept, centred parameters, as (terms, k, columns) without centring."""
-        terms = np.zeros((d + 1, k, vectors.shape[1]))
-        terms[active] = vectors.reshape(active.sum(), k, vectors.shape[1])
-        terms[d] -= np.tensordot(problem.centre, terms[:d], 1)
-        return terms
-
-    # A term is estimable unless it can move while the scores stay where they are.
-    drift, span = (
-        np.linalg.norm(by_term(vectors), axis=(1, 2)) for vectors in (null, np.diag(unit))
-    )
-    estimable: Mask = active & (drift <= 1e-6 * span)
-    spread = by_term(root)
-    return {
-        "covariance": spread @ spread.transpose(0, 2, 1),
-        "estimable": estimable,
-        "intercept": problem.intercept,
-        "log_likelihood": -float(loss),
-        "parameters": root.shape[1],
-        "observations": float(data.class_totals.sum()),
-        "fractional": data.total(_count_fractions) > 0,
-        # Newton's decrement: how many standard errors any estimate may be from the maximum.
-        "shortfall": float(np.linalg.norm(slope.ravel()[kept] @ root)),
-    }
-
-
 def _count_fractions(data: LocalData) -> int:
     return int(np.count_nonzero(data.targets.count % 1))
-
-
-def _inverse_root(information: Floats) -> tuple[Floats, Floats, Floats]:
-    """R such that R R' is a generalised inverse, a basis of the null space, and each scale."""
-    diagonal = np.diag(information)
-    unit = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
-    values, vectors = np.linalg.eigh(information * unit * unit[:, None])
-    vectors, informed = vectors * unit[:, None], values > _COLLINEAR * values.max(initial=0)
-    return vectors[:, informed] / np.sqrt(values[informed]), vectors[:, ~informed], unit
