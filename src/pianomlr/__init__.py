@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 from ._storage.pickles import MovedModules as _MovedModules
 
 if _TYPE_CHECKING:
+    from ._display.effects import plot_marginal_effects
     from ._display.plots import plot_convergence, plot_cv, plot_path, plot_weights
     from ._estimators.classifier import PianoClassifier
     from ._estimators.cv import PianoClassifierCV
@@ -28,6 +29,7 @@ __all__ = [
     "path",
     "plot_convergence",
     "plot_cv",
+    "plot_marginal_effects",
     "plot_path",
     "plot_weights",
     "solve",
@@ -46,6 +48,7 @@ _HOMES = {
     "path": "._estimators.path",
     "plot_convergence": "._display.plots",
     "plot_cv": "._display.plots",
+    "plot_marginal_effects": "._display.effects",
     "plot_path": "._display.plots",
     "plot_weights": "._display.plots",
     "solve": "._estimators.solve",

@@ -1,8 +1,9 @@
 """What `summary()` returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from numbers import Real
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -68,8 +69,9 @@ class ModelSummary:
     bic: float | None = None
     pseudo_r2: float | None = None
     notes: list[str]
-    _inference: Inference
-    _test: Callable[[], Columns] | None
+    # The defaults serve summaries that were pickled before these existed.
+    _inference: Mapping[str, Any] = MappingProxyType({})
+    _test: Callable[[], Columns] | None = None
     _name: Callable[[int], str]
     _labels: list[Any]
     _heading: str
@@ -276,13 +278,13 @@ def _wald_table(
         }
 
 
-def _terms(inference: Inference) -> Indices:
+def _terms(inference: Mapping[str, Any]) -> Indices:
     """In the order of the table."""
     terms = np.arange(len(inference["estimable"]))
     return np.roll(terms, 1) if inference["intercept"] else terms[:-1]
 
 
-def _covariance(inference: Inference, base: int) -> Floats:
+def _covariance(inference: Mapping[str, Any], base: int) -> Floats:
     joint, terms = uncentred_covariance(inference["joint"], inference["centre"]), _terms(inference)
     classes = np.eye(joint.shape[1] + 1)[:, 1:]
     contrast = np.delete(classes - classes[base], base, axis=0)
