@@ -14,10 +14,10 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import pianomlr
 from pianomlr import PianoClassifier, PianoClassifierCV
-from pianomlr._estimators import folds
+from pianomlr._estimators.tuning import folds
 
 ALPHAS = [8.0, 2.0, 0.1]
-pytestmark = pytest.mark.filterwarnings("ignore:The least populated class")
+pytestmark = pytest.mark.filterwarnings("ignore:The least populated", "ignore:A better model")
 
 
 def search(**options):
@@ -313,7 +313,7 @@ def test_bad_input_is_named_and_leaves_the_last_fit(draw, options, arguments, me
     assert model.n_features_in_ == 5
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning", "error::RuntimeWarning")
 @pytest.mark.parametrize("alphas", [None, 4, [0.1, 30.0, 2.0], [1e4, 1e-2]])
 def test_ridge_scores_are_those_of_separate_fits(draw, alphas):
     X, y = draw()

@@ -80,11 +80,10 @@ def plot_cv(model: Any, ax: Axes | None = None) -> Axes:
     """
     results = _part(model, "cv_results_", "plot_cv needs a fitted PianoClassifierCV")
     model = _estimator(model)
-    varies, points = model._path["varies"], len(model._path["values"])
+    varies = model._path["varies"]
     measure, sign = as_shown(model._scoring)
-    curves = {key: values.reshape(-1, points) for key, values in results.items()}
-    x, mean = curves[f"param_{varies}"], sign * curves["mean_test_score"]
-    error = curves["sem_test_score"]
+    x, mean = results[f"param_{varies}"], sign * results["mean_test_score"]
+    error = results["sem_test_score"]
     differing = [
         name
         for name in ("alpha", "l1_ratio")
@@ -93,20 +92,21 @@ def plot_cv(model: Any, ax: Axes | None = None) -> Axes:
 
     ax = _axes(ax)
     handles, labels = [], []
-    for i in range(len(x)):
+    settings = np.array([results[f"param_{name}"] for name in differing]).reshape(-1, len(x))
+    for i in np.split(np.arange(len(x)), 1 + np.flatnonzero(np.diff(settings).any(axis=0))):
         [line] = ax.plot(x[i], mean[i], marker=".")
         band = mean[i] - error[i], mean[i] + error[i]
         ax.fill_between(x[i], *band, color=line.get_color(), alpha=0.15, linewidth=0)
-        setting = ", ".join(f"{name}={curves[f'param_{name}'][i, 0]:.3g}" for name in differing)
+        setting = ", ".join(f"{name}={results[f'param_{name}'][i[0]]:.3g}" for name in differing)
         handles.append(line)
         labels.append(setting or "mean ± standard error")
-    curve, point = divmod(model.best_index_, points)
-    ax.plot(x[curve, point], mean[curve, point], "o", color=_CHOICE["color"], fillstyle="none")
-    handles.append(ax.axvline(x[curve, point], **_CHOICE))
+    best = model.best_index_
+    ax.plot(x[best], mean[best], "o", color=_CHOICE["color"], fillstyle="none")
+    handles.append(ax.axvline(x[best], **_CHOICE))
     _legend(ax, handles, [*labels, "chosen"])
-    _penalty_axis(ax, varies, x.ravel())
-    if len(x) == 1:
-        _count_axis(ax, x[0], curves["mean_n_features"][0], "features in use, on average")
+    _penalty_axis(ax, varies, x)
+    if not differing:
+        _count_axis(ax, x, results["mean_n_features"], "features in use, on average")
     ax.set_ylabel(f"held-out {measure}")
     return ax
 

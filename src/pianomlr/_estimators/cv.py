@@ -5,63 +5,35 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from functools import partial
-from numbers import Integral, Real
-from typing import Any, NamedTuple, Self
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from sklearn.model_selection import StratifiedGroupKFold, check_cv
 
 from .._data import Data, Weights
 from .._inference.ranking import feature_lengths, path_lines
 from .._inference.wald import SELECTED
-from .._runtime.concurrent import run_together
-from .._runtime.memory import require_memory
-from .._runtime.threads import one_blas_thread, thread_count
-from .._runtime.types import Floats, Indices
-from .._solvers.monitor import Solution
+from .._runtime.types import Indices, Matrix
 from .._solvers.registry import run
-from .._solvers.result import Status
-from .._validation.arguments import check_flag, check_number
-from .._validation.inputs import as_matrix, is_dask
-from .classifier import fitted_attributes, require_dense_coef
-from .folds import LOG_LOSS, Fold, Rows, as_scorer, by_position
+from .._validation.arguments import check_flag
+from .._validation.frames import as_frame
+from .._validation.inputs import as_matrix, as_sample_weight, is_dask, is_table
+from .classifier import PianoClassifier, fitted_attributes, require_dense_coef
 from .linear_model import LinearModel
 from .options import Options
 from .outcome import warn_unless_converged
-from .tracer import Tracer, as_sizes, warn_of_unconverged
+from .tracer import warn_of_unconverged
 from .training_data import training_data
+from .tuning.folds import Folds, Rows
+from .tuning.routing import is_routing, routed, router_of
+from .tuning.scorers import LOG_LOSS, Scoring, as_scorer, takes_weights
+from .tuning.selection import Choice, Search, Tracks
+from .tuning.splits import split_rows
+from .tuning.sweeps import Sweep, plan_sweeps, untried
 
-_DEFAULT_ALPHAS = 30
 _REFIT_TOL = 1e-8
-
-
-@dataclass(frozen=True)
-class _Sweep:
-    """One path of candidates, the simplest first."""
-
-    options: Options
-    varies: str  # "alpha" or "max_nonzero"
-    values: NDArray[Any]
-
-    def fits(self, data: Data) -> Iterator[tuple[int, Solution]]:
-        tracer = Tracer(data, replace(self.options, sparse_coef=True))
-        along = tracer.along_alphas if self.varies == "alpha" else tracer.along_sizes
-        return along(self.values)
-
-    def candidate(self, point: int) -> Options:
-        return replace(self.options, **{self.varies: self.values[point].item()})
-
-
-class _Trial(NamedTuple):
-    """What one fold found. The arrays are (sweeps, points)."""
-
-    scores: Floats
-    n_features: Floats
-    statuses: list[Status]
 
 
 class PianoClassifierCV(LinearModel):
@@ -75,7 +47,8 @@ class PianoClassifierCV(LinearModel):
     ----------
     alphas : int or sequence of float, optional
         As in `path`: a count spaces that many down from the least alpha that gives all zeros.
-        By default 30 of them, or with `max_nonzeros` only alpha=1.
+        The default starts with 30 of them, and goes on until the held-out score has turned; with
+        `max_nonzeros` it is only alpha=1. A grid of your own warns if its best is at an end.
     l1_ratios : float or sequence of float, optional
         By default 1 (lasso), or with `max_nonzeros` 0 (ridge).
     max_nonzeros : int or sequence of int, optional
@@ -84,8 +57,9 @@ class PianoClassifierCV(LinearModel):
         The last alpha of a count over its first, as in `path`.
     cv : int, splitter, or iterable of (train, test) indices
         A count gives stratified folds in the order of the rows, which keep any `groups` whole.
-    scoring : str or callable
-        One of scikit-learn's scorers. Higher is better.
+    scoring : str, callable or None
+        One of scikit-learn's scorers; None is accuracy. Higher is better, and of equal scores, the
+        one with the lower log loss.
     one_se : bool
         Choose the simplest model on the best one's path that is within a standard error of it.
     n_jobs : int, optional
@@ -158,14 +132,21 @@ class PianoClassifierCV(LinearModel):
         self.verbose = verbose
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, groups: Any = None
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        offset: Any = None,
+        groups: Any = None,
+        **metadata: Any,
     ) -> Self:
         """Takes `PianoClassifier.fit`'s arguments, and `groups` of shape (rows,) for the splitter.
 
-        Sample weights count in the held-out scores too; `class_weight` does not.
+        Sample weights count in the held-out scores too; `class_weight` does not. With
+        scikit-learn's metadata routing, the splitter and the scorer get what they request.
         """
         check_flag("one_se", self.one_se)
-        options, scorer = Options.picked_from({**vars(self)}), as_scorer(self.scoring)
+        options = Options.picked_from({**vars(self)})
         # One draw for all, or folds on threads would race for a shared generator.
         options = replace(options, random_state=options.monitor().seed, verbose=0)
         if is_dask(X):
@@ -178,17 +159,19 @@ class PianoClassifierCV(LinearModel):
             matrix, y, sample_weight, offset, class_weight=self.class_weight, n_jobs=self.n_jobs
         )
         require_dense_coef(options.problem(data))
-        rows = Rows.of(matrix, y, sample_weight, offset, classes)
-        splits, sweeps = self._splits(X, y, groups, rows), self._sweeps(data, options)
+        folds = self._folds(X, matrix, y, sample_weight, offset, groups, metadata)
+        sweeps = plan_sweeps(
+            data, options, self.alphas, self.alpha_min_ratio, self.l1_ratios, self.max_nonzeros
+        )
+        with _progress(folds, self.verbose) as follow:
+            search = Search(sweeps, len(folds.splits), follow)
+        warn_of_unconverged(search.statuses)
+        results, choice = search.results(), search.choice(self.one_se)
+        if advice := untried(choice.sweep, data, choice.best_point, self.alphas):
+            warnings.warn(f"A better model may lie beyond the candidates. {advice}", stacklevel=2)
 
-        trials = self._try_folds(rows, splits, sweeps, scorer)
-        warn_of_unconverged([status for trial in trials for status in trial.statuses])
-        results = _results(sweeps, trials)
-        sweep, point = _choose(results, len(sweeps), self.one_se)
-        index = sweep * len(sweeps[0].values) + point
-
-        chosen = sweeps[sweep].candidate(point)
-        start, lines = _trace(sweeps[sweep], data, point)
+        chosen = choice.sweep.candidate(choice.point)
+        start, lines = _trace(choice, data)
         problem, monitor = chosen.problem(data), chosen.monitor()
         if self.solver == "auto":
             # The refit is a small part of the work, and the only part whose weights are read.
@@ -198,165 +181,101 @@ class PianoClassifierCV(LinearModel):
             start = problem.null_weights()
         solution = run(self.solver, problem, start, monitor)
         warn_unless_converged(solution)
+        scoring = self.scoring or "accuracy"
         fitted = fitted_attributes(problem, solution, monitor, classes, self.standardize) | {
             "alpha_": float(chosen.alpha),
             "l1_ratio_": float(chosen.l1_ratio),
             "max_nonzero_": chosen.max_nonzero,
-            "best_index_": index,
-            "best_score_": float(results["mean_test_score"][index]),
+            "best_index_": choice.row,
+            "best_score_": float(results["mean_test_score"][choice.row]),
             "cv_results_": results,
-            "_scoring": self.scoring if isinstance(self.scoring, str) else "score",
+            "_scoring": scoring if isinstance(scoring, str) else "score",
             "_path": lines,
             "_inference": {"withheld": SELECTED},
         }
         self._adopt(X, fitted)
         return self
 
-    def _sweeps(self, data: Data, options: Options) -> list[_Sweep]:
-        by_size = self.max_nonzeros is not None
-        alphas = self.alphas
-        if alphas is None:
-            alphas = [1.0] if by_size else _DEFAULT_ALPHAS
-        sweeps = []
-        for ratio in _as_ratios(float(not by_size) if self.l1_ratios is None else self.l1_ratios):
-            mixed = replace(options, l1_ratio=ratio)
-            tracer = Tracer(data, replace(mixed, sparse_coef=True))
-            grid = -np.sort(-tracer.grid(alphas, self.alpha_min_ratio))
-            if by_size:
-                sizes = np.sort(as_sizes(self.max_nonzeros))
-                sweeps += [_Sweep(replace(mixed, alpha=a), "max_nonzero", sizes) for a in grid]
-            else:
-                sweeps.append(_Sweep(mixed, "alpha", grid))
-        return sweeps
+    def get_metadata_routing(self) -> Any:
+        """What `fit` takes itself, and what it passes on to `cv` and `scoring`."""
+        return router_of(self, super().get_metadata_routing())
 
-    def _splits(self, X: Any, y: Any, groups: Any, rows: Rows) -> list[tuple[Indices, Indices]]:
-        n = rows.X.shape[0]
-        if groups is not None and np.shape(groups) != (n,):
-            raise ValueError(f"groups has shape {np.shape(groups)}, but X has {n} rows.")
-        if isinstance(self.cv, Integral) and self.cv < 2:
-            raise ValueError(f"cv must be at least 2 folds, not {self.cv!r}.")
-        given = y if sparse.issparse(y) else np.asarray(y)
-        is_table = given.ndim == 2 and given.shape[1] > 1
-        labels = rows.table.argmax(axis=1) if is_table else given.ravel()
-        splitter = check_cv(self.cv, labels, classifier=True)
-        if groups is not None and (self.cv is None or isinstance(self.cv, Integral)):
-            splitter = StratifiedGroupKFold(splitter.n_splits)
-        splits = [
-            (_positions(train, n), _positions(test, n))
-            for train, test in splitter.split(
-                X if hasattr(X, "columns") else rows.X, labels, groups
-            )
-        ]
-        if not splits:
-            raise ValueError("cv gave no folds. A generator of splits serves only one fit.")
-        return splits
-
-    def _try_folds(
-        self, rows: Rows, splits: list[tuple[Indices, Indices]], sweeps: list[_Sweep], scorer: Any
-    ) -> list[_Trial]:
-        """Folds run on threads, which the kernels allow, and divide the thread budget."""
-        threads = thread_count(self.n_jobs)
-        workers, shape = min(threads, len(splits)), (len(sweeps), len(sweeps[0].values))
-        require_memory(
-            workers * rows.X.size * (rows.X.dtype.itemsize + 4.0 * sparse.issparse(rows.X)),
-            f"Copying X for {workers} folds at once",
-            "Lower n_jobs, or cross-validate on a sample of the rows.",
+    def _folds(
+        self,
+        X: Any,
+        matrix: Matrix,
+        y: Any,
+        sample_weight: Any,
+        offset: Any,
+        groups: Any,
+        metadata: dict[str, Any],
+    ) -> Folds:
+        for_splitter, for_scorer = routed(
+            self, metadata, sample_weight=sample_weight, groups=groups
         )
-        class_weight = by_position(self.class_weight, rows)
+        if groups is not None:
+            for_splitter.setdefault("groups", groups)
+        rows, counted = Rows.of(matrix, y, sample_weight, offset), is_table(y)
+        labels = rows.table.argmax(axis=1) if counted else np.asarray(y).ravel()
+        splits = split_rows(
+            self.cv, matrix if as_frame(X) is None else X, labels, counted, for_splitter
+        )
+        shared = PianoClassifier().get_params().keys() & vars(self).keys()
+        template = PianoClassifier(**{name: getattr(self, name) for name in shared})
+        template._match_columns(X, reset=True)
+        scoring, scored_rows = self._scoring_of(X, y, sample_weight, rows, for_scorer)
+        return Folds(rows, splits, template, scoring, scored_rows)
 
-        def attempt(train: Indices, test: Indices) -> _Trial:
-            fold = Fold(rows.take(train), rows.take(test), class_weight, scorer, threads // workers)
-            if fold.data is None:
-                return _Trial(np.full(shape, fold.score(None)), np.zeros(shape), [])
-            trial = _Trial(np.empty(shape), np.empty(shape), [])
-            for number, sweep in enumerate(sweeps):
-                for point, fit in sweep.fits(fold.data):
-                    trial.scores[number, point] = fold.score(fit.weights)
-                    trial.n_features[number, point] = _features_in_use(fit.weights)
-                    trial.statuses.append(fit.status)
-                    advance()
-            return trial
-
-        total = len(splits) * shape[0] * shape[1]
-        with _progress(total, self.verbose) as advance, one_blas_thread():
-            return run_together([partial(attempt, *split) for split in splits], workers)
+    def _scoring_of(
+        self, X: Any, y: Any, sample_weight: Any, rows: Rows, requested: dict[str, Any]
+    ) -> tuple[Scoring | None, Indices]:
+        """Scorers take labels, so a table's row comes once for each class that it counts."""
+        scorer, every_row = as_scorer(self.scoring), np.arange(rows.X.shape[0])
+        if self.scoring == LOG_LOSS:
+            return None, every_row
+        weight = as_sample_weight(sample_weight, len(every_row))
+        if is_routing() and hasattr(self.scoring, "get_metadata_routing"):
+            weight = as_sample_weight(requested.pop("sample_weight", None), len(every_row))
+        elif is_routing() and not takes_weights(scorer):
+            weight = np.ones(len(every_row))
+        scoring, scored = (
+            Scoring(scorer, X.tocsr() if sparse.issparse(X) else X, y, requested),
+            every_row,
+        )
+        if is_table(y):
+            counts = Rows.of(rows.X, y, weight, None).table.tocoo()
+            scored, weight = counts.row, counts.data
+            scoring = replace(scoring.take(scored), y=rows.classes[counts.col])
+        elif not takes_weights(scorer):
+            scored = np.flatnonzero(weight)
+            scoring, weight = scoring.take(scored), weight[scored]
+        if (weight != 1).any():
+            scoring.metadata["sample_weight"] = weight
+        return scoring, scored
 
 
 @contextmanager
-def _progress(total: int, verbose: int) -> Iterator[Callable[[], object]]:
+def _progress(folds: Folds, verbose: int) -> Iterator[Callable[[list[Sweep], Tracks], None]]:
+    """`folds.follow`, with a bar that grows with the sweeps."""
     if not verbose:
-        yield lambda: None
+        yield lambda sweeps, tracks: folds.follow(sweeps, tracks, lambda: None)
         return
     from tqdm.auto import tqdm
 
-    with tqdm(total=total, desc="Cross-validating", unit=" fits") as bar:
-        yield bar.update
+    def follow(sweeps: list[Sweep], tracks: Tracks) -> None:
+        bar.total = len(tracks) * sum(len(sweep.values) for sweep in sweeps)
+        folds.follow(sweeps, tracks, bar.update)
+
+    with tqdm(desc="Cross-validating", unit=" fits") as bar:
+        yield follow
 
 
-def _positions(rows: Any, n_rows: int) -> Indices:
-    try:
-        return np.arange(n_rows)[np.asarray(rows) if len(rows) else slice(0)]
-    except IndexError as error:
-        raise ValueError(f"cv gave rows that X does not have: {error}") from None
-
-
-def _as_ratios(l1_ratios: Any) -> list[float]:
-    ratios = [l1_ratios] if isinstance(l1_ratios, Real | str) else list(l1_ratios)
-    if not ratios:
-        raise ValueError("l1_ratios is empty; give at least one ratio.")
-    for ratio in ratios:
-        check_number("Each of l1_ratios", ratio, most=1)
-    return [float(ratio) for ratio in ratios]
-
-
-def _features_in_use(weights: Weights) -> int:
-    support = weights.support
-    return int(np.count_nonzero(support.per_feature(np.abs(weights.values[: support.n_weights]))))
-
-
-def _results(sweeps: list[_Sweep], trials: list[_Trial]) -> dict[str, NDArray[Any]]:
-    scores = np.array([trial.scores.ravel() for trial in trials])
-    usable = scores[np.isfinite(scores).any(axis=1)]
-    if not (len(usable) and np.isfinite(usable).all(axis=0).any()):
-        raise ValueError("No candidate has a finite score in the folds; try another scoring or cv.")
-    if len(usable) < len(scores):
-        warnings.warn(
-            f"{len(scores) - len(usable)} of {len(scores)} folds have no finite score, and are "
-            "left out of the means.",
-            stacklevel=3,
-        )
-    with np.errstate(invalid="ignore"):
-        mean, deviation = usable.mean(axis=0), usable.std(axis=0)
-    losses = np.where(np.isfinite(mean), -mean, np.inf)
-    candidates = [sweep.candidate(i) for sweep in sweeps for i in range(len(sweep.values))]
-    return {
-        **{
-            f"param_{name}": np.array([getattr(candidate, name) for candidate in candidates])
-            for name in dict.fromkeys(("alpha", "l1_ratio", sweeps[0].varies))
-        },
-        **{f"split{number}_test_score": row for number, row in enumerate(scores)},
-        "mean_test_score": mean,
-        "std_test_score": deviation,
-        "sem_test_score": deviation / np.sqrt(max(len(usable) - 1, 1)),
-        "rank_test_score": 1 + np.sort(losses).searchsorted(losses),
-        "mean_n_features": np.mean([trial.n_features.ravel() for trial in trials], axis=0),
-    }
-
-
-def _choose(results: dict[str, NDArray[Any]], n_sweeps: int, one_se: bool) -> tuple[int, int]:
-    """The sweep and the point on it. Ties go to the simpler model."""
-    best, means = int(results["rank_test_score"].argmin()), results["mean_test_score"]
-    enough = means[best] - one_se * results["sem_test_score"][best]
-    sweep = best // (len(means) // n_sweeps)
-    good = np.isfinite(means) & (means >= enough)
-    return sweep, int(good.reshape(n_sweeps, -1)[sweep].argmax())
-
-
-def _trace(sweep: _Sweep, data: Data, chosen: int) -> tuple[Weights, dict[str, Any]]:
+def _trace(choice: Choice, data: Data) -> tuple[Weights, dict[str, Any]]:
     """The sweep on all rows: the chosen point's weights, and the lines for `plot_path`."""
-    lengths: list[Any] = [None] * len(sweep.values)
-    for point, fit in sweep.fits(data):
-        lengths[point] = feature_lengths(fit.weights.compact_coef())
-        if point == chosen:
+    sweep, lengths = choice.sweep, []
+    for point, fit in sweep.fits(sweep.tracer(data)):
+        lengths.append(feature_lengths(fit.weights.compact_coef()))
+        if point == choice.point:
             weights = Weights(fit.weights.support, fit.weights.values.copy())
-    return weights, path_lines(lengths, chosen) | {"varies": sweep.varies, "values": sweep.values}
+    lines = path_lines(lengths, choice.point)
+    return weights, lines | {"varies": sweep.varies, "values": sweep.values}

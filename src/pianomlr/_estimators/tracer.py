@@ -8,14 +8,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._data import Data
 from .._runtime.types import Floats, Indices
-from .._solvers.monitor import Monitor, Solution
+from .._solvers.monitor import Solution
 from .._solvers.path import Station, certified, next_station, null_station
 from .._solvers.registry import run
 from .._solvers.result import Status
@@ -23,6 +23,16 @@ from .._validation.arguments import check_number
 from .options import Options
 
 _RIDGE_HEADROOM = 1e3  # no ridge gives exact zeros, so its grid starts this far above the lasso's
+_RIDGE_ONSET = 10.0  # times the loss's curvature: a ridge then leaves a tenth of a weight
+_INFORMATIVE = 0.1  # of the strongest correlation between a column and the classes
+
+
+class Onsets(NamedTuple):
+    """The alphas below which features begin to act. All are 0 if no penalised feature can."""
+
+    first: float
+    informative: float  # the last of the features that tell of y by themselves
+    last: float  # of any feature, were it as informative as the best
 
 
 class Tracer:
@@ -34,6 +44,7 @@ class Tracer:
     def __init__(self, data: Data, options: Options) -> None:
         self.data, self.options = data, options
         self._template = replace(options.monitor(), verbose=0)
+        self.monitor = self._template  # of the fit that was yielded last
 
     @property
     def largest_alpha(self) -> float:
@@ -57,19 +68,48 @@ class Tracer:
         # Where no penalised feature can help, every alpha gives the same fit.
         return np.geomspace(1, float(min_ratio), int(alphas)) * (self.largest_alpha or 1.0)
 
-    def along_alphas(self, alphas: Floats) -> Iterator[tuple[int, Solution]]:
+    def onsets(self) -> Onsets:
+        """Estimates from the fit without weights, which follow each column's units and factor."""
+        data, ratio = self.data, self.options.l1_ratio
+        lasso, ridge = (
+            replace(self.options, alpha=1.0, l1_ratio=r).problem(data) for r in (1.0, 0.0)
+        )
+        acts = (lasso.penalty.l1 > 0) & (lasso.reach > 0) & (lasso.scale > 0)
+        assert self._null.scan is not None
+        pull, scale = self._null.scan.feature_norms()[acts], lasso.scale[acts]
+        if not (self._null.alpha and pull.any()):
+            return Onsets(0.0, 0.0, 0.0)
+        correlation = pull / scale / (pull / scale).max()
+        lasso_onset = scale / lasso.penalty.l1[acts]
+        lasso_onset *= self._null.alpha / (lasso_onset * correlation).max()
+        shares = data.class_totals / data.class_totals.sum()
+        curvature = (data.class_totals * (1 - shares)).mean() * scale**2
+        ridge_onset = _RIDGE_ONSET * curvature / ridge.penalty.l2[acts]
+
+        def onset(strength: Floats | float) -> Floats:
+            return np.asarray(1 / (ratio / (lasso_onset * strength) + (1 - ratio) / ridge_onset))
+
+        informative = onset(np.maximum(correlation, _INFORMATIVE))[correlation >= _INFORMATIVE]
+        return Onsets(float(onset(1.0).max()), float(informative.min()), float(onset(1.0).min()))
+
+    def along_alphas(
+        self, alphas: Floats, after: tuple[float, Solution] | None = None
+    ) -> Iterator[tuple[int, Solution]]:
+        """`after` is a larger alpha and its fit, from which the path goes on."""
         options = self.options
         past = [self._null._replace(alpha=self.largest_alpha)]
+        if after is not None and after[0] < self.largest_alpha:
+            past = [Station(*after, None)]
         for position in np.argsort(-alphas, kind="stable").tolist():
-            alpha = float(alphas[position])
+            alpha, self.monitor = float(alphas[position]), replace(self._template)
             problem = replace(options, alpha=alpha).problem(self.data)
             if options.solver != "auto":
-                fit = run(options.solver, problem, past[-1].solution.weights, self._monitor())
+                fit = run(options.solver, problem, past[-1].solution.weights, self.monitor)
                 past = [Station(alpha, fit, None)]
             elif alpha * options.l1_ratio > 0 and alpha >= self.largest_alpha:
                 fit = certified(problem, self._null)
             else:
-                past = [past[-1], next_station(problem, alpha, past, self._monitor())]
+                past = [past[-1], next_station(problem, alpha, past, self.monitor)]
                 fit = past[-1].solution
             yield position, fit
 
@@ -77,8 +117,8 @@ class Tracer:
         start = None
         for position in np.argsort(sizes, kind="stable").tolist():
             problem = replace(self.options, max_nonzero=int(sizes[position])).problem(self.data)
-            start = start or problem.null_weights()
-            solution = run(self.options.solver, problem, start, self._monitor())
+            start, self.monitor = start or problem.null_weights(), replace(self._template)
+            solution = run(self.options.solver, problem, start, self.monitor)
             start = solution.weights
             yield position, solution
 
@@ -86,9 +126,6 @@ class Tracer:
     def _null(self) -> Station:
         lasso = replace(self.options, alpha=1.0, l1_ratio=1.0)
         return null_station(lasso.problem(self.data), self._template)
-
-    def _monitor(self) -> Monitor:
-        return replace(self._template)
 
 
 def as_sizes(max_nonzeros: Any) -> Indices:

@@ -242,8 +242,10 @@ def _heading(model: Any, features: int, nonzeros: int) -> str:
 
 
 def _best_is_last(model: Any) -> bool:
-    values, best = model._path["values"], model.cv_results_["rank_test_score"].argmin()
-    return bool(len(values) > 1 and values[-1] > 0 and (best + 1) % len(values) == 0)
+    values, rank = model._path["values"], model.cv_results_["rank_test_score"]
+    best = model.best_index_ if rank[model.best_index_] == 1 else rank.argmin()
+    varied = model.cv_results_[f"param_{model._path['varies']}"]
+    return bool(len(values) > 1 and varied[best] == values[-1] > 0)
 
 
 def _wald_table(

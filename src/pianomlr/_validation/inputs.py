@@ -53,6 +53,16 @@ def as_targets(
     return weighted_targets(targets, factors, present, offset), classes[present]
 
 
+def shape_of(value: Any) -> tuple[int, ...]:
+    return tuple(value.shape if hasattr(value, "shape") else np.asarray(value).shape)
+
+
+def is_table(y: Any) -> bool:
+    """Whether y has a column for each class, rather than a label for each row."""
+    shape = shape_of(y)
+    return len(shape) == 2 and shape[1] > 1
+
+
 def encode_targets(y: Any, weight: Floats) -> tuple[Targets, NDArray[Any]]:
     if y is None:
         raise ValueError("Fitting requires y to be passed, but the target y is None.")
@@ -64,7 +74,7 @@ def encode_targets(y: Any, weight: Floats) -> tuple[Targets, NDArray[Any]]:
         raise ValueError(
             f"X has {n_rows} rows, but y has shape {y.shape}: inconsistent numbers of samples."
         )
-    if y.ndim == 2 and y.shape[1] > 1:
+    if is_table(y):
         targets = Targets.from_table(_as_table(y).multiply(weight[:, None]))
         classes = np.arange(y.shape[1]) if names is None else np.asarray(list(names))
     else:

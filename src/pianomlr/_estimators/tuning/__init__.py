@@ -1,0 +1,1 @@
+"""The parts of a cross-validation: candidates, splits, folds, scorers and the choice."""

@@ -1,0 +1,44 @@
+"""Which of `fit`'s metadata go to the splitter, and which to the scorer."""
+
+from typing import Any
+
+from sklearn import get_config
+from sklearn.utils.metadata_routing import (
+    MetadataRouter,
+    MethodMapping,
+    get_routing_for_object,
+    process_routing,
+)
+
+
+def is_routing() -> bool:
+    return bool(get_config()["enable_metadata_routing"])
+
+
+def router_of(model: Any, own_requests: Any) -> MetadataRouter:
+    """A scorer given by name has no requests of its own, and takes the sample weights."""
+    wants_groups = get_routing_for_object(model.cv).consumes("split", ["groups"])
+    if wants_groups and own_requests.fit.requests.get("groups") is None:
+        own_requests.fit.add_request(param="groups", alias=True)
+    router = MetadataRouter(owner=type(model).__name__).add_self_request(own_requests)
+    router.add(splitter=model.cv, method_mapping=MethodMapping().add(caller="fit", callee="split"))
+    router.add(
+        scorer=model.scoring, method_mapping=MethodMapping().add(caller="fit", callee="score")
+    )
+    return router
+
+
+def routed(
+    model: Any, metadata: dict[str, Any], **named: Any
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """What the splitter and the scorer have asked for; nothing unless routing is enabled."""
+    if is_routing():
+        given = {name: value for name, value in (metadata | named).items() if value is not None}
+        found = process_routing(model, "fit", **given)
+        return dict(found.splitter.split), dict(found.scorer.score)
+    if metadata:
+        raise ValueError(
+            f"Passing extra keyword arguments to {type(model).__name__}.fit is only supported if "
+            f"enable_metadata_routing=True, which sklearn.set_config sets: {sorted(metadata)}."
+        )
+    return {}, {}
