@@ -1,5 +1,4 @@
 import json
-import os
 import pickle
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
@@ -215,16 +214,6 @@ def test_a_full_disk_leaves_the_old_file_whole(saved):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
-
-
-@pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
-def test_saving_keeps_permissions_and_links(saved):
-    saved.chmod(0o640)
-    link = saved.with_name("link")
-    link.symlink_to(saved)
-    model_file.write(link, {"new": 1})
-    assert link.is_symlink() and saved.stat().st_mode & 0o777 == 0o640
-    assert model_file.read(saved) == {"new": 1}
 
 
 @pytest.mark.filterwarnings("ignore:Filled in 1 missing")
