@@ -144,6 +144,26 @@ def test_thread_counts(monkeypatch):
             assert thread_count(None) == 1
 
 
+def test_the_jobs_that_joblib_is_configured_for_are_a_limit():
+    unlimited = thread_count(None)
+    with joblib.parallel_config(n_jobs=1):
+        assert (thread_count(None), thread_count(2)) == (1, 2)
+    for settings in ({"n_jobs": -1}, {"n_jobs": 999}, {"prefer": "threads"}, {"backend": "loky"}):
+        with joblib.parallel_config(**settings):
+            assert thread_count(None) == unlimited
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs processor affinity")
+def test_a_change_of_affinity_is_followed():
+    allowed, before = os.sched_getaffinity(0), (thread_count(None), thread_count(-1))
+    os.sched_setaffinity(0, {min(allowed)})
+    try:
+        assert (thread_count(None), thread_count(-1)) == (1, 1)
+    finally:
+        os.sched_setaffinity(0, allowed)
+    assert (thread_count(None), thread_count(-1)) == before
+
+
 def test_more_threads_than_anything_could_use():
     assert PianoClassifier(n_jobs=10**12).fit(X[:100, :3], y[:100]).converged_
 

@@ -74,17 +74,29 @@ def _controller() -> Any:
     return ThreadpoolController()
 
 
-@cache
 def _cores() -> int:
+    return _cores_among(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None)
+
+
+@cache
+def _cores_among(allowed: int | None) -> int:
+    """joblib reads several files for this, so it is asked again only if the affinity changes."""
     return int(joblib.cpu_count())
+
+
+def _counted(n_jobs: int) -> int:
+    wanted = int(n_jobs) if n_jobs > 0 else _cores() + 1 + int(n_jobs)
+    return max(1, min(wanted, _MOST_PER_CORE * _cores()))
 
 
 def thread_count(n_jobs: int | None) -> int:
     """Threads for `n_jobs`. None is every core, within the limits of joblib and threadpoolctl."""
     if n_jobs is not None:
-        wanted = int(n_jobs) if n_jobs > 0 else _cores() + 1 + int(n_jobs)
-        return max(1, min(wanted, _MOST_PER_CORE * _cores()))
+        return _counted(n_jobs)
     limits = [_cores(), *_BLAS.users_setting(), *(pool.num_threads for pool in _pools("openmp"))]
+    # Without these two arguments, a mere preference for threads would be reported as one job.
+    if configured := joblib.parallel.get_active_backend(prefer=None, require=None)[1]:
+        limits.append(_counted(configured))
     if (variable := os.environ.get("OMP_NUM_THREADS", "").split(",")[0]).isdecimal():
         limits.append(int(variable))
     return max(1, min(limit for limit in limits if limit))
