@@ -6,6 +6,7 @@ import pickle
 import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -133,6 +134,22 @@ class TestLocalScheduler:
         if name not in ("size", "price"):
             assert 0 <= found.dual_gap_ < 1e-3 * found.objective_
 
+    @pytest.mark.parametrize("columns", [4, 3])
+    def test_chunks_of_the_sparse_package(self, columns):
+        pydata = pytest.importorskip("sparse")
+        X = da.from_array(IRIS, (60, columns)).map_blocks(pydata.COO)
+        counts = chunked(np.eye(3)[SPECIES]).map_blocks(pydata.COO)
+        found, expected = Model().fit(X, counts), Model().fit(IRIS, SPECIES)
+        assert training_data(X, SPECIES)[0].is_sparse
+        assert_same_fit(found, expected)
+        assert_array_equal(found.predict(X).compute(), expected.predict(IRIS))
+
+    def test_an_executor_as_the_scheduler(self):
+        with ThreadPoolExecutor(2) as executor, dask.config.set(scheduler=executor):
+            found = Model().fit(chunked(IRIS), SPECIES)
+            assert found.score(chunked(IRIS), SPECIES) > 0.9
+        assert_same_fit(found, Model().fit(IRIS, SPECIES))
+
     def test_weights_and_offsets_with_a_weightless_shard(self):
         rng = np.random.default_rng(0)
         weight, offset = rng.integers(0, 3, 150) * (SPECIES > 0), rng.normal(size=(150, 3))
@@ -217,6 +234,39 @@ class TestLocalScheduler:
             "pianomlr.PianoClassifier().fit(X, [0, 1]).predict(X); print('dask' in sys.modules)"
         )
         assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"
+
+
+class TestShuffles:
+    """Rows with equal keys come out of each run of a local shuffle in another order."""
+
+    @pytest.fixture(params=["set_index", "sort_values", "shuffle", "merge"])
+    def shuffled(self, request):
+        frame = pd.DataFrame({"a": IRIS[:, 2], "y": SPECIES, "k": np.arange(150) % 5})
+        lazy = dd.from_pandas(frame, npartitions=4)
+        if request.param == "merge":
+            keys = dd.from_pandas(pd.DataFrame({"k": range(5)}), npartitions=3)
+            return lazy.merge(keys, on="k", broadcast=False)
+        return getattr(lazy, request.param)("k")
+
+    def test_arguments_of_different_runs_are_refused(self, shuffled):
+        X, y, model = shuffled[["a"]], shuffled.y, Model().fit(IRIS[:, 2:3], SPECIES == 1)
+        for pair in (X.values, y.values), (X, y.values), (X, y.compute()), (X.persist(), y):
+            with pytest.raises(ValueError, match=r"X and y .* shuffle .* columns of that frame"):
+                Model().fit(*pair)
+        with pytest.raises(ValueError, match=r"X and y .* shuffle"):
+            model.score(X.values, y.values)
+        with pytest.raises(ValueError, match=r"X and offset .* shuffle"):
+            model.predict(X.values, offset=shuffled.a)
+
+    def test_arguments_of_one_run_give_the_right_fit(self, shuffled):
+        both, kept = shuffled[["a", "y"]].values, shuffled.persist()
+        expected = Model(tol=1e-7).fit(IRIS[:, 2:3], SPECIES).objective_
+        for X, y in [
+            (shuffled[["a"]], shuffled.y),
+            (both[:, :1], both[:, 1]),
+            (kept[["a"]].values, kept.y.values),
+        ]:
+            assert Model(tol=1e-3).fit(X, y).objective_ == pytest.approx(expected, rel=1e-3)
 
 
 class TestShards:
@@ -399,6 +449,12 @@ class TestCluster:
         assert found.feature_names_in_.tolist() == columns
         predicted = found.predict(lazy[columns]).compute()
         assert sorted(predicted) == sorted(expected.predict(frame[columns]))
+
+    def test_a_cluster_shuffles_arrays_alike(self, client):
+        frame = pd.DataFrame({"a": IRIS[:, 2], "y": SPECIES, "k": np.arange(150) % 5})
+        lazy = dd.from_pandas(frame, npartitions=8).set_index("k")
+        data, _ = training_data(lazy[["a"]].values, lazy.y.values)
+        assert_allclose(data.class_sums(), IRIS[:, 2:3].T @ np.eye(3)[SPECIES])
 
     def test_rows_stay_on_the_workers_and_are_freed(self, client):
         def block(seed):

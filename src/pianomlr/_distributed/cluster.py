@@ -6,7 +6,7 @@ all that a dead worker held.
 
 import pickle
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, TypeAlias
 
 import dask
@@ -31,7 +31,8 @@ class Cluster:
         scheduler = get_scheduler()
         self._client = getattr(scheduler, "__self__", None)
         self._options: dict[str, Any] = {"scheduler": scheduler}
-        if self._client is None:
+        # Dask has already bound an executor to its own number of workers.
+        if self._client is None and not isinstance(scheduler, partial):
             self._options["num_workers"] = own_threads
 
     @property

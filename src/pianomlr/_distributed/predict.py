@@ -13,10 +13,12 @@ from .._runtime.threads import thread_count
 from .._validation.inputs import as_matrix, is_dask
 from .cluster import Cluster, Remote, task
 from .rows import aligned_rows, cut_like, heights, known_heights, row_blocks
+from .shuffles import require_one_order
 
 
 def lazy_scores(model: Any, X: Any, offset: Any, finish: Callable[[Any], Any]) -> Any:
     """`model._map_scores` as a Dask array with X's chunks of rows."""
+    require_one_order({"X": X, "offset": offset}, frames_together=False)
     blocks, sizes, cluster = row_blocks(X), known_heights(X), Cluster(1)
     unknown = is_dask(offset) and offset.ndim and np.isnan(known_heights(offset)).all()
     if unknown and np.isnan(sizes).all() and len(known_heights(offset)) == len(blocks):

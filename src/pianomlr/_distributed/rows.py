@@ -10,6 +10,7 @@ from scipy import sparse
 
 from .._validation.inputs import as_label_array, is_dask
 from .cluster import Cluster, Remote, task
+from .shuffles import require_one_order
 
 
 def _is_frame(value: Any) -> bool:
@@ -37,6 +38,7 @@ def header(X: Any) -> Any:
 def aligned_rows(cluster: Cluster, X: Any, **others: Any) -> list[tuple[Any, ...]]:
     """(height, first row, X, *others) for each chunk of X that has rows."""
     given = {"X": X, **others}
+    require_one_order(given, frames_together=True)
     # Columns of one frame are computed together, as two shuffles need not agree on the row order.
     for frames in (True, False):
         names = [k for k, value in given.items() if is_dask(value) and _is_frame(value) == frames]
@@ -56,6 +58,8 @@ def row_blocks(collection: Any) -> list[Remote]:
         return list(collection.to_delayed())
     # Optimising would drop the references that keep a persisted array on the workers.
     grid = collection.to_delayed(optimize_graph=False).reshape(collection.numblocks[0], -1)
+    if type(collection._meta).__module__.partition(".")[0] == "sparse":
+        grid = [[task(_from_pydata, block) for block in row] for row in grid]
     return [row[0] if len(row) == 1 else task(partial(join, axis=1), *row) for row in grid]
 
 
@@ -119,6 +123,15 @@ def known_heights(collection: Any) -> list[Any]:
     return (
         [np.nan] * collection.npartitions if _is_frame(collection) else list(collection.chunks[0])
     )
+
+
+def _from_pydata(block: Any) -> Any:
+    """A chunk of the `sparse` package, which is how Dask's manual makes sparse arrays."""
+    if isinstance(block, np.ndarray) or sparse.issparse(block):
+        return block
+    if block.ndim != 2 or block.fill_value != 0:
+        return block.todense()
+    return sparse.csr_array(block.asformat("coo").to_scipy_sparse())
 
 
 def _height(block: Any) -> int:
