@@ -30,7 +30,7 @@ wheel = rm -rf build/$(1)/dist && $(call in_build,$(1),$(2)) \
 environment = .venv/bin/uv venv --quiet --clear --python .venv/bin/python $(1) && \
 	.venv/bin/uv pip install --quiet --python $(1) $(2)
 
-.PHONY: demo test lint format wheel check-wheel check-sdist check-git lowest sanitize clang cross clean
+.PHONY: demo test lint format docs wheel check-wheel check-sdist check-git lowest sanitize clang cross clean
 
 # Only the instruction set that this machine uses is compiled.
 demo: ISAS = native
@@ -49,6 +49,9 @@ lint: .venv/tools
 format: .venv/tools
 	.venv/bin/ruff format .
 	.venv/bin/clang-format -i cpp/*/*
+
+docs: .venv/tools
+	.venv/bin/python tools/api_reference.py
 
 # Installing as users do.
 

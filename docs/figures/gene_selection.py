@@ -1,11 +1,10 @@
 """Runs the examples of gene-selection.md, and renews that page's figures and printed output.
 
-Usage: python docs/figures/gene_selection.py FOLDER_WITH_KHAN_NPZ
+Run it where that page's first command has put the data.
 """
 
 import io
 import re
-import sys
 from contextlib import redirect_stdout
 from pathlib import Path
 
@@ -17,7 +16,7 @@ text = page.read_text(encoding="utf-8")
 pyplot.switch_backend("agg")
 pyplot.rc("figure", figsize=(6.4, 3.6))
 
-namespace, outputs = {"DATA": sys.argv[1]}, []
+namespace, outputs = {}, []
 for example in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
     with redirect_stdout(io.StringIO()) as printed:
         exec(example, namespace)
