@@ -8,6 +8,7 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from unittest.mock import Mock
 
 import numpy as np
 import psutil
@@ -30,6 +31,7 @@ da = pytest.importorskip("dask.array")
 dd = pytest.importorskip("dask.dataframe")
 distributed = pytest.importorskip("distributed")
 pd = pytest.importorskip("pandas")
+sharded = pytest.importorskip("pianomlr._distributed.sharded")
 
 IRIS, SPECIES = load_iris(return_X_y=True)  # sorted by class
 NAMES = np.array(["setosa", "versicolor", "virginica"])
@@ -341,12 +343,13 @@ class TestShards:
         assert_allclose(scan.largest, rest.max(axis=1))
 
     def test_a_lasso_that_streams_its_classes(self, monkeypatch):
-        monkeypatch.setattr("pianomlr._distributed.sharded._SCAN_VALUES", 4000)
+        monkeypatch.setattr(sharded, "_SCAN_VALUES", 4000)
+        monkeypatch.setattr(sharded, "_most_excessive", Mock(wraps=sharded._most_excessive))
         rng, y = np.random.default_rng(0), np.arange(600) % 300
         X = (rng.random((300, 30)) < 0.1)[y] * 1.0
         model = partial(Model, alpha=1.5, l1_ratio=1, sparse_coef=True, n_jobs=2)
         found, expected = model().fit(csr_chunks(X, 300), y), model().fit(sparse.csr_array(X), y)
-        assert expected.coef_.nnz > 100
+        assert expected.coef_.nnz > 100 and sharded._most_excessive.called
         assert found.objective_ == pytest.approx(expected.objective_, rel=1e-9)
 
 
@@ -480,7 +483,9 @@ class TestCluster:
         monkeypatch.setattr("pianomlr._distributed.cluster._SMALL_BYTES", 0)
         X, y = planted()
         model = partial(Model, alpha=6, l1_ratio=1)
-        assert_same_fit(model().fit(csr_chunks(X, 150), y), model().fit(X, y))
+        with distributed.get_task_stream(client) as stream:
+            assert_same_fit(model().fit(csr_chunks(X, 150), y), model().fit(X, y))
+        assert {"bytes", "loads"} <= {dask.utils.key_split(task["key"]) for task in stream.data}
 
     def test_shards_come_back_from_disk(self, client):
         def spill(dask_worker):

@@ -1,5 +1,6 @@
 import tracemalloc
 from dataclasses import FrozenInstanceError
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -52,10 +53,12 @@ def test_points_are_the_cold_fits(options, form, classes):
 
 @grouping
 def test_a_wrong_forecast_is_corrected(monkeypatch, grouped):
-    monkeypatch.setattr(following, "_foreseen", lambda *_: np.empty(0, np.int64))
+    forecast = Mock(return_value=np.empty(0, np.int64))
+    monkeypatch.setattr(following, "_foreseen", forecast)
     X, y = make()
     found = path(X, y, alphas=8, alpha_min_ratio=0.1, grouped=grouped, n_jobs=1)
     check_against_cold_fits(found, X, y, [1, 7], grouped=grouped)
+    assert forecast.called
 
 
 @grouping

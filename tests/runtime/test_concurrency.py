@@ -168,14 +168,25 @@ def test_more_threads_than_anything_could_use():
     assert PianoClassifier(n_jobs=10**12).fit(X[:100, :3], y[:100]).converged_
 
 
-def test_blas_has_one_thread_during_a_fit_and_its_own_number_after():
+def test_blas_has_one_thread_during_a_fit_and_its_own_number_after(tmp_path, monkeypatch):
+    during = []
+
+    def interrupt(*_):
+        during.extend(blas_threads())
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("pianomlr._storage.checkpoint.Checkpoint.observe", interrupt)
     with threadpool_limits(2, "blas"):
         before = blas_threads()
-        with pytest.raises(KeyboardInterrupt), one_blas_thread():
-            fit(0)
-            assert set(blas_threads()) == {1}
-            raise KeyboardInterrupt
-        assert blas_threads() == before
+        with pytest.raises(KeyboardInterrupt):
+            PianoClassifier(checkpoint=tmp_path / "file").fit(X, y)
+        assert set(during) == {1} and blas_threads() == before
+
+
+def test_blas_keeps_one_thread_until_the_last_fit_ends():
+    with threadpool_limits(2, "blas"), one_blas_thread():
+        fit(0)
+        assert set(blas_threads()) == {1}
 
 
 @contextmanager
