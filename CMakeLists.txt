@@ -94,6 +94,7 @@ foreach(isa IN LISTS isas)
 endforeach()
 
 add_native(_cpu _runtime/kernels SOURCES cpp/core/cpu.cpp)
+add_native(_delimited _readers SOURCES cpp/io/delimited.cpp)
 add_native(_svmlight _readers SOURCES cpp/io/svmlight.cpp)
 
 # nanobind's own sources compile in half the time as one unit.

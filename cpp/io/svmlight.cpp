@@ -3,21 +3,18 @@
 //     line = label [qid:N] index:value ... [# comment]
 
 #include <nanobind/nanobind.h>
-#include <nanobind/ndarray.h>
 
 #include <algorithm>
-#include <charconv>
 #include <cmath>
 #include <cstdint>
 #include <string>
 #include <string_view>
 #include <vector>
 
-namespace nb = nanobind;
+#include "io/convert.hpp"
 
 namespace {
 
-bool is_digit(char c) { return c >= '0' && c <= '9'; }
 bool is_space(char c) { return c == ' ' || c == '\t' || c == '\r'; }
 
 // Removes the next run of non-spaces from `rest` and returns it; empty at the end.
@@ -29,29 +26,6 @@ std::string_view next_token(std::string_view& rest) {
     const auto token = rest.substr(start, end - start);
     rest.remove_prefix(end);
     return token;
-}
-
-// The nearest double whatever the locale, or NaN if `text` is not a number.
-double to_number(std::string_view text) {
-    if (text.size() == 1 && is_digit(text[0])) return text[0] - '0';
-#ifdef __cpp_lib_to_chars
-    double quick;
-    const auto [stop, error] = std::from_chars(text.data(), text.data() + text.size(), quick);
-    if (error == std::errc() && stop == text.data() + text.size()) return quick;
-#endif
-    // Python also takes a leading plus and underflow, and serves where from_chars is missing.
-    const std::string terminated(text);
-    char* end;
-    const double value = PyOS_string_to_double(terminated.c_str(), &end, nullptr);
-    PyErr_Clear();
-    return !text.empty() && end == terminated.c_str() + text.size() ? value : NAN;
-}
-
-template <typename T>
-auto to_numpy(std::vector<T>&& values) {
-    auto* kept = new std::vector<T>(std::move(values));
-    nb::capsule owner(kept, [](void* p) noexcept { delete static_cast<std::vector<T>*>(p); });
-    return nb::ndarray<nb::numpy, T>(kept->data(), {kept->size()}, owner);
 }
 
 nb::tuple parse(nb::bytes bytes, int64_t first_line, int32_t max_index) {

@@ -10,7 +10,7 @@ import pytest
         ("hsbdemo.csv", "prog", 200, 3, 14),
         ("hsbdemo.xlsx", "prgtype", 200, 3, 10),
         ("iris.data", None, 150, 3, 4),
-        ("penguins.csv", "species", 344, 3, 9),
+        ("penguins.csv", "species", 344, 3, 11),
         ("poker-hand-training-true.data", "ORD", 25_010, 10, 10),
         ("url.svm", None, 200, 2, None),
         ("winequality-red.csv", "quality", 1599, 6, 11),

@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 
-from pianomlr._cli.predict import csv_cell
+from pianomlr._cli.output import csv_cell
 from pianomlr._display.metrics import Metrics
 
 LABELS = ["=1+1", "<b>x</b>", "[red]", "$x^$", "-1", "\x1b[31mred"]

@@ -2,15 +2,17 @@ import contextlib
 import csv
 import gzip
 import io
+from dataclasses import replace
 from unittest import mock
 
 import numpy as np
+import polars as pl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pianomlr._readers import limits
-from pianomlr._tables.cells import _simple_columns, distinct_names, numbers
+from pianomlr._tables.cells import distinct_names, numbers, plain_numbers
 from pianomlr._tables.messages import InputError, InputWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::pianomlr._tables.messages.InputWarning")
@@ -108,15 +110,15 @@ def test_guesses_and_skipped_rows_are_reported(read, text, message):
     [
         (CLEAN + "1,Rome\n", "line 5: 2 fields"),
         (CLEAN + '1,"two\nlines",a\n1,5,Rome,b\n', "line 7: 4 fields"),
-        (CLEAN + '1,"Rome,a\n2,Oslo,b\n', "line 5: a quotation mark"),
-        (CLEAN + '1,"Rome,a\n2,"Oslo",b\n', "line 5: a quotation mark"),
-        (CLEAN + '1,Rome,"a\n', "line 5: a quotation mark"),
+        (CLEAN + '1,"Rome, Italy,a\n2,Oslo,b\n', "line 5: a quotation mark"),
+        (CLEAN + '1,"Rome,a\n2,"Oslo, Norway",b\n', "line 5: a quotation mark"),
+        (CLEAN + '1,Rome,"a, b\n', "line 5: a quotation mark"),
         (CLEAN.encode() + b"1,Malm\xf6,a\n", "line 5: byte 0xF6.*--encoding"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "incomplete gzip"),
         ("", "is empty"),
         ("a,b\n", "no rows"),
         (bytes(range(256)), "not text"),
-        ('{"a": 1}', "JSON"),
+        ('[{"a": 1}]', "JSON Lines"),
     ],
 )
 def test_a_fault_is_named(read, text, message):
@@ -183,7 +185,11 @@ def test_whatever_is_written_is_read_back(read, rows, separator, quoting, ending
         writer.writerow(row)
     with mock.patch("pianomlr._readers.source.CHUNK_BYTES", chunk):
         table = read(
-            text.getvalue().encode(encoding), separator=separator, header=True, skip_lines=0
+            text.getvalue().encode(encoding),
+            separator=separator,
+            header=True,
+            skip_lines=0,
+            quotes=True,
         )
     assert [[cell or "" for cell in row] for row in table.frame.rows()] == rows
     assert table.lines.tolist() == starts[1:]
@@ -209,7 +215,7 @@ def test_any_bytes_give_rows_or_a_message(read, content):
 
 @pytest.mark.parametrize("decimal", [None, ".", ","])
 @pytest.mark.parametrize(("separator", "usual"), [("\t", "0.5"), (";", "0,5")])
-def test_wide_tables_are_parsed_in_bulk_to_the_same_numbers(
+def test_plain_columns_are_parsed_in_bulk_to_the_same_numbers(
     read, monkeypatch, separator, usual, decimal
 ):
     cells = ["", "NA", "nan", "-", "7", "-999", "-999,0", "1,25e3", "1.5", "12%", "inf", "word"]
@@ -217,28 +223,32 @@ def test_wide_tables_are_parsed_in_bulk_to_the_same_numbers(
     rows = [[f"c{i}" for i in range(len(cells))], cells, *[[usual] * len(cells)] * 9]
     text = "".join(separator.join(row) + "\n" for row in rows)
 
-    def parsed(wide):
-        monkeypatch.setattr("pianomlr._tables.cells._WIDE", wide)
-        table = read(text, header=True, decimal=decimal, missing=("-999",))
-        return _simple_columns(table), [numbers(table, name) for name in table.names]
-
-    (in_bulk, found), (none, expected) = parsed(2), parsed(100)
-    np.testing.assert_equal(found, expected)
-    assert not none
+    monkeypatch.setattr("pianomlr._tables.cells._PARSED_CELLS", 30)
+    table = read(text, header=True, decimal=decimal, missing=("-999",))
+    one_by_one = replace(table, frame=pl.DataFrame([table.frame[name] for name in table.names]))
+    for name in table.names:
+        np.testing.assert_equal(numbers(table, name), numbers(one_by_one, name))
     if decimal is None:
-        assert {"c0", "c1", "c3", "c4"} <= set(in_bulk)
-        assert not {"c9", "c11"} & set(in_bulk)
+        in_bulk = {name for name in table.names if plain_numbers(table, name)}
+        assert {"c0", "c1", "c3", "c4"} <= in_bulk and not {"c9", "c11"} & in_bulk
 
 
-def test_very_wide_tables_are_split_alike(read, monkeypatch, tiny_chunks):
-    text = "*,^a.*$,y\n" + "".join(f'{i},,"a,{i}"\n' for i in range(41))
-    expected = read(text)
-    monkeypatch.setattr("pianomlr._readers.delimited._TOO_WIDE_FOR_POLARS", 3)
-    monkeypatch.setattr("pianomlr._readers.delimited.BLOCK_CELLS", 30)
-    found = read(text)
-    assert found.names == ["*", "^a.*$", "y"]
-    assert found.frame.rows() == expected.frame.rows()
-    assert found.lines.tolist() == expected.lines.tolist()
+@settings(derandomize=True, max_examples=200, deadline=None, database=None)
+@given(
+    st.from_regex(
+        r"[+-]?(0|[1-9][0-9]{0,18})(\.[0-9]{0,18})?([eE][+-]?[0-9]{1,2})?", fullmatch=True
+    )
+)
+def test_plain_numbers_are_rounded_as_python_rounds_them(read, cell):
+    for text in (f"x,y\n{cell},1.5\n", f"x;y\n{cell};1.5\n0.5;2.5\n".replace(".", ",")):
+        assert plain_numbers(read(text, header=True), "x")[0][0] == float(cell)
+
+
+def test_names_that_look_like_patterns_survive_many_blocks(read, tiny_chunks):
+    table = read("*,^a.*$,y\n" + "".join(f'{i},,"a,{i}"\n' for i in range(41)))
+    assert table.names == ["*", "^a.*$", "y"]
+    assert table.frame.rows() == [(str(i), None, f"a,{i}") for i in range(41)]
+    assert table.lines.tolist() == list(range(2, 43))
 
 
 @pytest.mark.parametrize("header", [None, False])

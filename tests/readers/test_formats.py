@@ -103,7 +103,7 @@ def test_parquet_keeps_types_across_blocks(read):
     frame = pl.DataFrame({"x": np.arange(70_000), "kind": ["a", "b"] * 35_000})
     content = written(frame.with_columns(pl.col("kind").cast(pl.Categorical)).write_parquet)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("pianomlr._readers.parquet.BLOCK_CELLS", 1)
+        patch.setattr("pianomlr._readers.columnar.BLOCK_CELLS", 1)
         for table in (read(content), read(gzip.compress(content, 1))):
             assert table.frame.rows() == frame.rows() and table.nominal == {"kind"}
 

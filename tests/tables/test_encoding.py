@@ -33,16 +33,17 @@ def test_numbers_are_standardised_categories_one_hot_and_gaps_filled(read, learn
     gaps = Gaps()
     features = encoder.encode(read(TRAINING), gaps)
     filled = np.array([1, 3, 5, 3, 3])
-    assert encoder.feature_names == ["size", "colour=red", "colour=blue", "colour=green"]
+    levels = ["red", "blue", "green", "(missing)"]
+    assert encoder.feature_names == ["size", *(f"colour={level}" for level in levels)]
     np.testing.assert_allclose(features[:, 0], (filled - 3) / filled.std(), atol=1e-15)
-    np.testing.assert_array_equal(features[:, 1:], np.eye(3)[[0, 1, 0, 0, 2]])
-    assert gaps.missing == {"size": 1, "colour": 1}
+    np.testing.assert_array_equal(features[:, 1:], np.eye(4)[[0, 1, 0, 3, 2]])
+    assert +gaps.missing == {"size": 1}
 
 
 @pytest.mark.parametrize("text", ["extra,COLOUR , Size\n9,Blue.,3\n", "3,blue\n", "3,blue,a\n"])
 def test_columns_are_matched_by_name_or_else_by_position(read, learn, text):
     features = learn(TRAINING)[0].encode(read(text), Gaps())
-    np.testing.assert_allclose(features, [[0, 0, 1, 0]], atol=1e-15)
+    np.testing.assert_allclose(features, [[0, 0, 1, 0, 0]], atol=1e-15)
 
 
 def test_a_separator_after_each_headerless_row_is_no_column(read, learn):

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from .options import Columns, Reading, Settings, expanding_groups, option
+from .options import Columns, Json, Reading, Reference, Results, Settings, expanding_groups, option
 from .terminal import talking_to_user
 
 app = typer.Typer(
@@ -20,7 +20,8 @@ DataFile = Annotated[
     typer.Argument(
         metavar="DATA",
         show_default=False,
-        help="CSV, TSV, xlsx, Parquet, ARFF, svmlight or npz, gzipped or not; - is stdin.",
+        help="CSV, TSV, xlsx, Parquet, Feather, JSON Lines, ARFF, fastText, svmlight or npz, "
+        "compressed or not; - is stdin.",
     ),
 ]
 ModelFile = Annotated[
@@ -30,7 +31,6 @@ Target = Annotated[
     str | None,
     option("--target", "-t", metavar="COLUMN", help="The column of classes, by name or position."),
 ]
-Json = Annotated[bool, option("--json", help="Print JSON instead of tables.")]
 
 
 def _print_version(asked: bool) -> None:
@@ -57,13 +57,11 @@ def fit(
     *,
     target: Target = None,
     output: Annotated[Path, option("--output", "-o", metavar="MODEL", help="Where to save it.")],
-    test: Annotated[str | None, option(metavar="FILE", help="Held-out rows to score.")] = None,
-    report: Annotated[Path | None, option(metavar="FILE.html", help="Write a report.")] = None,
     scheduler: Annotated[
         str | None,
         option(metavar="ADDRESS", help="Fit on this Dask cluster; DATA is a folder of Parquet."),
     ] = None,
-    as_json: Json = False,
+    results: Results,
     settings: Settings,
     columns: Columns,
     reading: Reading,
@@ -72,7 +70,7 @@ def fit(
     with talking_to_user():
         from .fit import fit_file
 
-        arguments = data, target, output, test, report, as_json, settings, columns, reading
+        arguments = data, target, output, results, settings, columns, reading
         if scheduler is None:
             return fit_file(*arguments)
         from .cluster import connected
@@ -91,13 +89,19 @@ def predict(
     top_k: Annotated[
         int | None, option(metavar="K", min=1, help="Give the K likeliest classes instead.")
     ] = None,
+    keep: Annotated[
+        list[str] | None, option(metavar="COLUMNS", help="Copy these, such as an identifier.")
+    ] = None,
+    output: Annotated[
+        Path | None, option("--output", "-o", metavar="FILE", help="Write here, not to stdout.")
+    ] = None,
     reading: Reading,
 ) -> None:
     """Print a CSV of predictions, one row for each row of DATA."""
     with talking_to_user():
         from .predict import predict_file
 
-        predict_file(model, data, proba, top_k, reading)
+        predict_file(model, data, proba, top_k, keep, output, reading)
 
 
 @app.command()
@@ -110,7 +114,7 @@ def evaluate(
     as_json: Json = False,
     reading: Reading,
 ) -> None:
-    """Score a model on labelled rows: accuracy, macro F1, log loss and confusion."""
+    """Score a model on labelled rows: accuracy, macro F1, AUC, log loss and confusion."""
     with talking_to_user():
         from .evaluate import evaluate_file
 
@@ -122,12 +126,14 @@ def inspect(
     model: ModelFile,
     top: Annotated[int, option(metavar="N", min=1, help="Features to list. Default: 20.")] = 20,
     as_json: Json = False,
+    weights: Annotated[bool, option("--weights", help="Print every weight as CSV.")] = False,
+    reference: Reference = None,
 ) -> None:
     """Show a model's settings, convergence and selected features."""
     with talking_to_user():
         from .inspect import inspect_file
 
-        inspect_file(model, top, as_json)
+        inspect_file(model, top, as_json, weights, reference)
 
 
 @app.command()

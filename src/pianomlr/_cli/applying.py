@@ -1,45 +1,105 @@
-"""Applying a model to a file, a block of rows at a time."""
+"""Applying a model to a file, a block of rows at a time. Nothing here imports scikit-learn."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
 
-from .._estimators.file_model import FileModel, table_encoder
+import numpy as np
+
+from .._inference.scores import class_scores
+from .._runtime.types import Floats
+from .._storage import model_file
 from .._tables.columns import Features, Gaps
-from .._tables.data import Data, Matrix, Table
+from .._tables.data import Data, Matrix, ReadOptions, Table
 from .._tables.encoders import MatrixEncoder, TableEncoder
 from .._tables.messages import InputError
+from .._tables.schema import Schema
 
-_SCORES_AT_ONCE = 2**22  # Rows times classes.
+_SCORES_AT_ONCE = 2**20  # Rows times classes.
+
+
+class Predictor:
+    """A model's weights, and what it knows about its files."""
+
+    def __init__(self, fitted: Mapping[str, Any], schema: Schema) -> None:
+        self.classes, self.schema = fitted["classes_"], schema
+        self.labels = [str(label) for label in self.classes]
+        self.width: int = fitted["n_features_in_"]
+        self._coef, self._intercept = fitted["coef_"], fitted["intercept_"]
+        self._names = list(fitted.get("feature_names_in_", ()))
+
+    @classmethod
+    def load(cls, path: Path) -> "Predictor":
+        content = model_file.read_model(path)
+        try:
+            schema = Schema.from_dict(content["reading"]) if "reading" in content else Schema()
+        except (LookupError, TypeError, AttributeError) as error:
+            raise model_file.damaged(path, f"its columns cannot be read ({error!r})") from error
+        return cls(content["state"], schema)
+
+    @property
+    def has_names(self) -> bool:
+        return bool(self._names) or isinstance(self.schema.encoder, TableEncoder)
+
+    @cached_property
+    def table_encoder(self) -> TableEncoder:
+        """A model that was not made from a table takes one of plain numbers."""
+        encoder = self.schema.encoder
+        if not isinstance(encoder, TableEncoder):
+            names = self._names or [f"x{i}" for i in range(self.width)]
+            encoder = TableEncoder.of_numbers(names, has_header=bool(self._names))
+        return encoder.for_weights(np.ravel((self._coef != 0).sum(axis=0)) > 0)
+
+    def read_options(self, options: ReadOptions) -> ReadOptions:
+        options = self.schema.read_options(options)
+        return self.table_encoder.read_options(options) if self._names else options
+
+    @cached_property
+    def _coef_for_sparse_rows(self) -> Any:
+        coef = self._coef.T
+        return np.ascontiguousarray(coef) if isinstance(coef, np.ndarray) else coef.tocsr()
+
+    def scores(self, features: Features) -> Iterator[tuple[slice, Floats]]:
+        """Few enough rows at a time that their scores for all classes stay small."""
+        coef = self._coef.T if isinstance(features, np.ndarray) else self._coef_for_sparse_rows
+        step = max(1, _SCORES_AT_ONCE // len(self.classes))
+        for start in range(0, features.shape[0], step):
+            rows = slice(start, start + step)
+            with np.errstate(over="ignore", invalid="ignore"):
+                scores = class_scores(features[rows], coef, self._intercept)
+            if not np.isfinite(scores).all():
+                raise InputError("A row's values are so large that its scores overflow.")
+            yield rows, scores
 
 
 class Encoding:
     """Encodes the blocks of one file for a model, and keeps count of the gaps in them."""
 
-    def __init__(self, model: FileModel, target: str | None, first_index: int | None) -> None:
+    def __init__(self, model: Predictor, target: str | None, first_index: int | None) -> None:
         self.gaps = Gaps()
         self._model, self._target = model, target
-        self._table: TableEncoder | None = None
-        self._matrix = model._encoder if isinstance(model._encoder, MatrixEncoder) else None
+        encoder = model.schema.encoder
+        self._matrix = encoder if isinstance(encoder, MatrixEncoder) else None
         if first_index is not None:
-            self._matrix = MatrixEncoder(model.n_features_in_, first_index)
+            self._matrix = MatrixEncoder(model.width, first_index)
 
     def _table_encoder(self, table: Table) -> TableEncoder:
-        named = hasattr(self._model, "feature_names_in_")
-        if not named and self._model.n_features_in_ > len(table.names):
+        if not self._model.has_names and self._model.width > len(table.names):
             raise InputError(
                 f"{table.file} has {len(table.names):,} columns, but the model takes "
-                f"{self._model.n_features_in_:,} features."
+                f"{self._model.width:,} features."
             )
-        self._table = self._table or table_encoder(self._model)
-        return self._table
+        return self._model.table_encoder
 
     def features(self, data: Data) -> Features:
         if isinstance(data, Table):
             return self._table_encoder(data).encode(data, self.gaps, self._target)
-        if isinstance(self._model._encoder, TableEncoder):
+        if isinstance(self._model.schema.encoder, TableEncoder):
             raise InputError(
                 f"{data.file} is a sparse matrix, but the model was fitted to a table."
             )
-        self._matrix = self._matrix or MatrixEncoder.for_width(data, self._model.n_features_in_)
+        self._matrix = self._matrix or MatrixEncoder.for_width(data, self._model.width)
         return self._matrix.encode(data, self.gaps)
 
     def target(self, data: Data) -> str:
@@ -53,9 +113,3 @@ class Encoding:
                 f"{data.file} has no column{called} with the true classes. Name it with --target."
             )
         return target
-
-
-def row_slices(n_rows: int, n_classes: int) -> Iterator[slice]:
-    """Few enough rows at a time that their scores for all classes stay small."""
-    step = max(1, _SCORES_AT_ONCE // n_classes)
-    return (slice(start, start + step) for start in range(0, n_rows, step))

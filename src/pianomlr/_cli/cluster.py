@@ -18,8 +18,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from .._display.metrics import Metrics
-from .._estimators.file_model import FileModel
-from .._readers.parquet import parquet_shape
+from .._readers.columnar import parquet_shape
 from .._readers.reading import read_whole
 from .._tables.columns import Features, Gaps
 from .._tables.data import ReadOptions, Table, numbered
@@ -28,6 +27,8 @@ from .._tables.labels import select_rows
 from .._tables.levels import MISSING, Levels
 from .._tables.messages import InputError, counted, quoted, some, warn
 from . import training
+from .applying import Predictor
+from .inputs import resolve
 from .options import Columns, Settings
 from .terminal import tell
 
@@ -80,7 +81,7 @@ class Encoded:
     unlabelled: int
 
     def __sizeof__(self) -> int:
-        return 8 * (self.features.size + len(self.labels))
+        return 8 * int(self.features.size + len(self.labels))
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ class ClusterTraining(training.Training):
     def classes(self) -> NDArray[Any]:
         return self.known_classes
 
-    def metrics(self, model: FileModel) -> Metrics:
+    def metrics(self, model: Predictor) -> Metrics:
         cluster = Cluster(1)
         message = cluster.message((model, self.file))
         tasks = [task(_score, message, part) for part in self.parts]
@@ -172,30 +173,38 @@ def _list_files(folder: str) -> list[str]:
 
 def _read(file: str, options: ReadOptions) -> Table:
     table = read_whole(file, options)
-    assert isinstance(table, Table)
+    if not (isinstance(table, Table) and isinstance(table.frame, pl.DataFrame)):
+        raise InputError(f"{file} is not a Parquet file.")
     return table
+
+
+def _frame(table: Table) -> pl.DataFrame:
+    assert isinstance(table.frame, pl.DataFrame)
+    return table.frame
 
 
 def _sample(
     seed: int, file: str, options: ReadOptions, share: float, target: str | None, columns: Columns
 ) -> Sample:
     table = _read(file, options)
-    table = replace(table, frame=table.frame.cast(dict.fromkeys(table.nominal, pl.String)))
+    table = replace(table, frame=_frame(table).cast(dict.fromkeys(table.nominal, pl.String)))
     drawn = np.random.default_rng(seed).random(len(table)) < share
     return Sample(select_rows(table, drawn), _examples(select_rows(table, ~drawn), target, columns))
 
 
 def _examples(table: Table, target: str | None, columns: Columns) -> Table:
     """Two rows of each value, since a class with a single row draws a warning."""
-    limits = {name: _MOST_LEVELS for name, kind in table.frame.schema.items() if kind == pl.String}
-    limits |= dict.fromkeys(training.resolve(table, "category", columns.category), _MOST_LEVELS)
+    limits = {
+        name: _MOST_LEVELS for name, kind in _frame(table).schema.items() if kind == pl.String
+    }
+    limits |= dict.fromkeys(resolve(table, "category", columns.category), _MOST_LEVELS)
     if target is not None:
         limits[table.resolve(target, "--target")] = _MOST_CLASSES
     kept = np.zeros(len(table), bool)
     for name, limit in limits.items():
         if table.frame[name].n_unique() <= limit:
             rank = pl.int_range(pl.len()).over(pl.selectors.by_name(name))
-            kept |= table.frame.select(rank < 2).to_series().to_numpy()
+            kept |= _frame(table).select(rank < 2).to_series().to_numpy()
     return select_rows(table, kept)
 
 
@@ -205,7 +214,7 @@ def _both_samples(first: Sample, second: Sample, target: str | None, columns: Co
 
 
 def _stacked(first: Table, second: Table) -> Table:
-    frame = pl.concat([first.frame, second.frame], how="diagonal_relaxed")
+    frame = pl.concat([_frame(first), _frame(second)], how="diagonal_relaxed")
     return replace(first, frame=frame, lines=numbered(frame.height))
 
 
@@ -228,4 +237,6 @@ def _counts(part: Encoded) -> tuple[int, int, Gaps]:
 
 def _score(message: bytes, part: Encoded) -> Metrics:
     model, folder = pickle.loads(message)
-    return training.Training(folder, part.features, part.labels, model._encoder, []).metrics(model)
+    return training.Training(folder, part.features, part.labels, model.schema.encoder, []).metrics(
+        model
+    )

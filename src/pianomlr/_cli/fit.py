@@ -10,19 +10,21 @@ import numpy as np
 
 import pianomlr
 
-from .._display import sections
+from .._display import sections, verdict
 from .._display.facts import describe
-from .._estimators.file_model import FileModel, options_for
+from .._display.metrics import Metrics
 from .._readers.reading import read_blocks, read_whole
-from .._storage.atomic import check_writable
+from .._storage.model_file import save_estimator
 from .._tables.data import Table
 from .._tables.messages import InputError, counted, warn
+from .._tables.schema import Schema
 from . import training
-from .applying import Encoding
-from .inputs import read_options
-from .options import Columns, Reading, Settings
+from .applying import Encoding, Predictor
+from .inputs import read_options, resolve_class
+from .options import Columns, Reading, Results, Settings
+from .output import check_outputs, same_file
 from .scoring import score_blocks
-from .terminal import show, show_json, tell
+from .terminal import show, show_json, tell, warnings_given
 
 _SPARSE_COEF_FROM = 10_000_000  # Features times classes.
 _SIZES_TRIED = 30  # At most, by --cv with --max-nonzero.
@@ -32,102 +34,122 @@ def fit_file(
     data: str,
     target: str | None,
     output: Path,
-    test: str | None,
-    report: Path | None,
-    as_json: bool,
+    results: Results,
     settings: Settings,
     columns: Columns,
     reading: Reading,
     on_cluster: bool = False,
 ) -> None:
-    _check_paths(data, test, output, report)
-    classifier = _classifier(settings)
-    options = read_options(reading, target)
-    unpenalised = settings.alpha == 0 and settings.max_nonzero is None and not settings.l0_alpha
-    rows = None if on_cluster else read_whole(data, options)
-    train: training.Training
-    if rows is None:
-        from .cluster import from_folder
-
-        train = from_folder(data, target, options, columns, full_rank=unpenalised)
-    elif isinstance(rows, Table):
-        train = training.from_table(rows, target, columns, full_rank=unpenalised)
-    else:
-        train = training.from_matrix(rows, target, columns, reading.first_index)
-        classifier.set_params(standardize=bool(columns.standardize))
-    del rows  # Its text is often larger than the features.
-    if train.decisions and not as_json:
+    _check_files(data, output, results, on_cluster)
+    kind, parameters = _classifier(settings)
+    train = _training(data, target, results.holdout, settings, columns, reading, on_cluster)
+    if train.decisions and not results.as_json:
         show([sections.columns(train.decisions)])
+    resolve_class(list(map(str, train.classes)), results.reference)
 
-    classes, (n_rows, n_features) = train.classes, train.features.shape
-    selects = settings.l1_ratio or settings.l0_alpha or settings.max_nonzero is not None
-    if settings.grouped and not selects:
-        warn("--grouped changes nothing without --l1-ratio, --max-nonzero or --l0-alpha.")
-    if selects and n_features * len(classes) >= _SPARSE_COEF_FROM:
-        classifier.set_params(sparse_coef=True)
-    tell(f"Fitting {n_rows:,} rows, {counted(n_features, 'feature')}, {len(classes):,} classes.")
-    start = time.perf_counter()
-    classifier.fit(train.features, train.labels)
-    seconds = time.perf_counter() - start
-    classifier.set_params(verbose=0)
-
+    # Only now is scikit-learn imported: the file's text, often larger than the features, is gone.
+    classifier = getattr(pianomlr, kind)(**parameters)
+    if not train.decisions:
+        classifier.set_params(standardize=bool(columns.standardize))
+    seconds = _fit(classifier, train, settings)
     # Saved at once, so that a fault in the test file does not cost the fit.
-    model = FileModel(
-        classifier, train.encoder, train.decisions, options.missing, options.not_missing
-    )
-    model.save(output)
+    options = read_options(reading)
+    schema = Schema(train.encoder, train.decisions, options.missing, options.not_missing)
+    save_estimator(classifier, output, reading=schema.to_dict())
     tell(f"Saved {output} after {seconds:.2f} s of fitting.")
 
-    if test is None:
-        metrics = train.metrics(model)
-    else:
-        blocks = read_blocks(test, options_for(model, read_options(reading)))
-        held_out = not _same_file(data, test)
-        metrics = score_blocks(model, blocks, Encoding(model, None, None), held_out)
-    facts = describe(model, top=10)
-    if report is not None:
+    model = Predictor(vars(classifier), schema)
+    metrics = _metrics(model, train, data, results.test, reading)
+    facts = describe(classifier, schema, 10, resolve_class(model.labels, results.reference))
+    scores = [metrics]
+    if facts["cross_validation"]:
+        from .out_of_fold import out_of_fold
+
+        folded = out_of_fold(classifier, train)
+        facts["cross_validation"] |= folded.to_dict()
+        scores = [metrics, folded] if metrics.held_out else [folded, metrics]
+    if results.report is not None:
         from .._display.page import write_report  # matplotlib is slow to import.
 
-        write_report(report, model, facts, metrics)
-        tell(f"Wrote {report}.")
-    if as_json:
+        write_report(results.report, classifier, schema, facts, scores, warnings_given)
+        tell(f"Wrote {results.report}.")
+    if results.as_json:
+        n_rows = train.features.shape[0]
         show_json(facts | {"rows": n_rows, "seconds": seconds, "metrics": metrics.to_dict()})
     else:
         weights = sections.inference(facts) or [sections.features(facts)]
-        show([sections.model(facts), *weights, sections.scores(metrics)])
+        show([sections.model(facts), *weights, verdict.scores(*scores)])
 
 
-def _same_file(first: str | Path, second: str | Path) -> bool:
-    first, second = Path(first).resolve(), Path(second).resolve()
-    return first == second or (first.exists() and second.exists() and first.samefile(second))
-
-
-def _check_paths(data: str, test: str | None, output: Path, report: Path | None) -> None:
-    """Before the work, and so that no input is overwritten."""
-    if data == test == "-":
+def _check_files(data: str, output: Path, results: Results, on_cluster: bool) -> None:
+    if results.holdout is not None and (results.test is not None or on_cluster):
+        other = "--scheduler" if on_cluster else "--test"
+        raise InputError(f"Give --holdout or {other}, not both.")
+    if data == results.test == "-":
         raise InputError("DATA and --test cannot both be standard input.")
-    if test not in (None, "-"):
-        Path(test).stat()
-    taken = [path for path in (data, test) if path is not None and path != "-"]
-    for option, path in (("--output", output), ("--report", report)):
-        if path is None:
-            continue
-        if str(path) == "-":
-            raise InputError(f"{option} needs a file, not standard output.")
-        if any(_same_file(path, other) for other in taken):
-            raise InputError(f"{option} would overwrite {path}, which this command also uses.")
-        check_writable(path)
-        taken.append(str(path))
+    if results.test is not None and results.test != "-":
+        Path(results.test).stat()
+    check_outputs({"--output": output, "--report": results.report}, data, results.test)
 
 
-def _classifier(settings: Settings) -> Any:
+def _training(
+    data: str,
+    target: str | None,
+    holdout: float | None,
+    settings: Settings,
+    columns: Columns,
+    reading: Reading,
+    on_cluster: bool,
+) -> training.Training:
+    options = read_options(reading, target)
+    unpenalised = settings.alpha == 0 and settings.max_nonzero is None and not settings.l0_alpha
+    if on_cluster:
+        from .cluster import from_folder
+
+        return from_folder(data, target, options, columns, full_rank=unpenalised)
+    rows = read_whole(data, options)
+    if isinstance(rows, Table):
+        return training.from_table(rows, target, columns, unpenalised, holdout)
+    return training.from_matrix(rows, target, columns, reading.first_index, holdout)
+
+
+def _fit(classifier: Any, train: training.Training, settings: Settings) -> float:
+    """Returns the seconds that it took."""
+    n_classes, (n_rows, n_features) = len(train.classes), train.features.shape
+    selects = settings.l1_ratio or settings.l0_alpha or settings.max_nonzero is not None
+    if settings.grouped and not selects:
+        warn("--grouped changes nothing without --l1-ratio, --max-nonzero or --l0-alpha.")
+    if selects and n_features * n_classes >= _SPARSE_COEF_FROM:
+        classifier.set_params(sparse_coef=True)
+    tell(f"Fitting {n_rows:,} rows, {counted(n_features, 'feature')}, {n_classes:,} classes.")
+    start = time.perf_counter()
+    classifier.fit(train.features, train.labels, sample_weight=train.weights)
+    seconds = time.perf_counter() - start
+    classifier.set_params(verbose=0)
+    return seconds
+
+
+def _metrics(
+    model: Predictor, train: training.Training, data: str, test: str | None, reading: Reading
+) -> Metrics:
+    if train.held_out is not None:
+        target = getattr(train.encoder, "target", None)
+        return score_blocks(model, [train.held_out], Encoding(model, target, None), held_out=True)
+    if test is None:
+        return train.metrics(model)
+    blocks = read_blocks(test, model.read_options(read_options(reading)))
+    return score_blocks(model, blocks, Encoding(model, None, None), not same_file(data, test))
+
+
+def _classifier(settings: Settings) -> tuple[str, dict[str, Any]]:
+    """The name of its class, and its parameters."""
     given = {name: value for name, value in asdict(settings).items() if value is not None}
     cv, folds = given.pop("cv"), given.pop("folds", None)
     given["class_weight"] = "balanced" if given.pop("balanced") else None
     given["n_jobs"] = given.pop("jobs", None)
     given["verbose"] = int(sys.stderr.isatty())
     if not cv and folds is None:
-        return pianomlr.PianoClassifier(**given)
+        return "PianoClassifier", given
 
     if "l0_alpha" in given:
         raise InputError("--cv cannot choose --l0-alpha. Give --max-nonzero, the most to try.")
@@ -138,4 +160,4 @@ def _classifier(settings: Settings) -> Any:
     elif "alpha" in given:
         raise InputError("--cv chooses --alpha: give one or the other.")
     ratio = given.pop("l1_ratio", 0.0)
-    return pianomlr.PianoClassifierCV(l1_ratios=ratio, cv=folds or 5, **given)
+    return "PianoClassifierCV", given | {"l1_ratios": ratio, "cv": folds or 5}

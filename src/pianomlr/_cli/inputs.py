@@ -1,8 +1,12 @@
-"""From the command's options to the readers'."""
+"""From the command's options to the readers', and to the columns and classes that they name."""
 
+from collections.abc import Sequence
 from dataclasses import asdict
 
-from .._tables.data import ReadOptions
+from .._tables.cells import is_number
+from .._tables.data import ReadOptions, Table
+from .._tables.levels import UNSEEN, Levels
+from .._tables.messages import InputError, quoted, some
 from .options import Reading
 
 
@@ -11,4 +15,25 @@ def read_options(reading: Reading, target: str | None = None) -> ReadOptions:
     del given["first_index"]  # Readers keep a file's own numbering.
     for name in ("missing", "not_missing"):
         given[name] = tuple(given[name] or ())
-    return ReadOptions(**given, expected_names=(target,) if target else ())
+    # A number may be a position.
+    return ReadOptions(
+        **given, expected_names=(target,) if target and not is_number(target) else ()
+    )
+
+
+def resolve(table: Table, option: str, given: list[str] | None) -> list[str]:
+    """Commas separate names, unless a column's own name has them."""
+    return [
+        table.resolve(name, f"--{option}")
+        for text in given or ()
+        for name in ([text] if table.find(text) else text.split(","))
+    ]
+
+
+def resolve_class(labels: Sequence[str], name: str | None) -> int | None:
+    """The position of the class that --reference names."""
+    if name is None:
+        return None
+    if (position := Levels(labels).code(name)) == UNSEEN:
+        raise InputError(f"--reference: {quoted(name)} is none of the classes, {some(labels, 15)}.")
+    return position

@@ -4,6 +4,7 @@ import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, is_dataclass
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -52,10 +53,35 @@ def _point_or_comma(value: str | None) -> str | None:
     return value
 
 
+def _fraction(value: float | None) -> float | None:
+    if value is not None and not 0 < value < 1:
+        raise typer.BadParameter("give a fraction between 0 and 1, such as 0.2")
+    return value
+
+
+Json = Annotated[bool, option("--json", help="Print JSON instead of tables.")]
+Reference = Annotated[
+    str | None, option(metavar="CLASS", help="Give the weights as log odds against this class.")
+]
+
 _reading = functools.partial(option, panel="Reading the file (all detected unless given)")
 _columns = functools.partial(option, panel="Columns (by name or position; A,B or repeated)")
 _penalty = functools.partial(option, panel="Penalty")
 _solving = functools.partial(option, panel="Solving")
+
+
+@dataclass(frozen=True)
+class Results:
+    """How a fit is scored and shown."""
+
+    test: Annotated[str | None, option(metavar="FILE", help="Held-out rows to score.")] = None
+    holdout: Annotated[
+        float | None,
+        option(metavar="FRACTION", callback=_fraction, help="Score this share; fit the rest."),
+    ] = None
+    report: Annotated[Path | None, option(metavar="FILE.html", help="Write a report.")] = None
+    reference: Reference = None
+    as_json: Json = False
 
 
 @dataclass(frozen=True)
@@ -64,6 +90,12 @@ class Reading:
     separator: Annotated[
         str | None,
         _reading(metavar="CHAR", callback=_one_character, help="Between cells; also tab or space."),
+    ] = None
+    quotes: Annotated[
+        bool | None,
+        _reading(
+            "--quotes/--no-quotes", help="Whether quotation marks enclose cells, or are text."
+        ),
     ] = None
     decimal: Annotated[
         str | None, _reading(metavar="CHAR", callback=_point_or_comma, help="The decimal mark.")

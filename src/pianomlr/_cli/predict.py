@@ -1,78 +1,79 @@
 """`pianomlr predict`: a block of rows in, a block of CSV out."""
 
-import re
-import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 
-from .._estimators.file_model import FileModel, options_for
-from .._estimators.load import load_file_model
-from .._inference.text import visible
+from .._inference.scores import softmax, top_classes
 from .._readers.reading import read_blocks
-from .._tables.columns import Features
-from .._tables.messages import InputError
-from .applying import Encoding, row_slices
-from .inputs import read_options
+from .._runtime.types import Floats
+from .._tables.cells import spellings
+from .._tables.data import Data, Table
+from .._tables.messages import InputError, quoted
+from .applying import Encoding, Predictor
+from .inputs import read_options, resolve
 from .options import Reading
-
-_FORMULA = re.compile(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20].", re.DOTALL)
-_NUMBER = re.compile(r"[+-]?(?:[0-9]+[.,]?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
+from .output import check_outputs, csv_cell, csv_cells, csv_output
 
 
-def predict_file(path: Path, data: str, proba: bool, top_k: int | None, reading: Reading) -> None:
+def predict_file(
+    path: Path,
+    data: str,
+    proba: bool,
+    top_k: int | None,
+    keep: list[str] | None,
+    output: Path | None,
+    reading: Reading,
+) -> None:
     if proba and top_k:
         raise InputError("Give --proba or --top-k, not both: --top-k has probabilities too.")
-    model = load_file_model(path)
-    writer = _Writer(model, proba, top_k)
+    output = None if str(output) == "-" else output
+    check_outputs({"--output": output}, path, data)
+    model = Predictor.load(path)
+    answers = _Answers(model.labels, proba, top_k)
     encoding = Encoding(model, None, reading.first_index)
-    for block in read_blocks(data, options_for(model, read_options(reading))):
-        features = encoding.features(block)
-        for rows in row_slices(len(block), len(model.classes_)):
-            writer.write(features[rows])
+    options = replace(model.read_options(read_options(reading)), keep_blank=True)
+    with csv_output(output) as writer:
+        for block in read_blocks(data, options):
+            kept = _kept(block, keep, answers.header) if keep else {}
+            for rows, scores in model.scores(encoding.features(block)):
+                columns = [column[rows] for column in kept.values()] + answers.columns(scores)
+                writer.write([*kept, *answers.header], columns)
     encoding.gaps.report()
 
 
-def csv_cell(text: str) -> str:
-    """`text` as a cell that a spreadsheet will not run and a terminal will not obey."""
-    if _FORMULA.match(text) and not _NUMBER.fullmatch(text):
-        text = f"'{text}"
-    text = "\n".join("\t".join(map(visible, line.split("\t"))) for line in text.split("\n"))
-    # Semicolons and tabs are quoted too, as other spreadsheets split on them.
-    return '"' + text.replace('"', '""') + '"' if re.search(r'[,;\t"\n]|^$', text) else text
+def _kept(block: Data, keep: list[str], taken: list[str]) -> dict[str, pl.Series]:
+    """As they were written."""
+    if not isinstance(block, Table):
+        raise InputError(f"--keep: {block.file} is a sparse matrix, and has no columns to keep.")
+    kept = {}
+    for name in resolve(block, "keep", keep):
+        if name in taken:
+            raise InputError(f"--keep: the output has a column {quoted(name)} of its own.")
+        texts, places = spellings(block, name)
+        kept[name] = csv_cells(texts).gather(places)
+    return kept
 
 
-class _Writer:
-    def __init__(self, model: FileModel, proba: bool, top_k: int | None) -> None:
-        self._classifier, self._proba = model.classifier, proba
-        self._classes = model.classes_
-        self._order = self._classes.argsort()  # The columns of a table y come in any order.
-        self._top_k = min(top_k or 0, len(self._classes))
-        self._cells = pl.Series([csv_cell(str(label)) for label in self._classes])
-        header = ["prediction"]
+class _Answers:
+    """The columns that are asked for."""
+
+    def __init__(self, labels: list[str], proba: bool, top_k: int | None) -> None:
+        self._proba, self._top_k = proba, min(top_k or 0, len(labels))
+        self._cells = pl.Series([csv_cell(label) for label in labels])
+        self.header = ["prediction"]
         if proba:
-            header += [f"probability_{label}" for label in self._classes]
+            self.header += [f"probability_{label}" for label in labels]
         if top_k:
             ranks = range(1, self._top_k + 1)
-            header = [f"{what}_{rank}" for rank in ranks for what in ("prediction", "probability")]
-        # It waits for the first rows, so that a refused file prints nothing.
-        self._unwritten = ",".join(map(csv_cell, header)) + "\n"
+            self.header = [f"{what}_{at}" for at in ranks for what in ("prediction", "probability")]
 
-    def _labels(self, labels: np.ndarray) -> pl.Series:
-        ranks = self._classes.searchsorted(labels, sorter=self._order)
-        return self._cells.gather(self._order[ranks])
-
-    def write(self, features: Features) -> None:
+    def columns(self, scores: Floats) -> list[pl.Series]:
         if self._top_k:
-            labels, probabilities = self._classifier.predict_top_k(features, self._top_k)
-            pairs = zip(map(self._labels, labels.T), map(pl.Series, probabilities.T), strict=True)
-            columns = [column for pair in pairs for column in pair]
-        else:
-            columns = [self._labels(self._classifier.predict(features))]
-            if self._proba:
-                columns += map(pl.Series, self._classifier.predict_proba(features).T)
-        frame = pl.DataFrame({str(at): column for at, column in enumerate(columns)})
-        text = self._unwritten + frame.write_csv(include_header=False, quote_style="never")
-        sys.stdout.buffer.write(text.encode())
-        self._unwritten = ""
+            best, shares = np.split(top_classes(scores, self._top_k).T, 2)
+            pairs = zip(map(self._cells.gather, best.astype(np.intp)), shares, strict=True)
+            return [column for labels, share in pairs for column in (labels, pl.Series(share))]
+        columns = [self._cells.gather(scores.argmax(axis=1))]
+        return [*columns, *map(pl.Series, softmax(scores).T)] if self._proba else columns

@@ -6,31 +6,31 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._display.metrics import Metrics
-from .._estimators.file_model import FileModel
+from .._inference.scores import log_softmax
 from .._tables.cells import distinct_names
 from .._tables.columns import Features
 from .._tables.data import Data
 from .._tables.labels import label_table, report_unlabelled
 from .._tables.levels import MISSING, UNSEEN, Levels
 from .._tables.messages import InputError, counted, some, warn
-from .applying import Encoding, row_slices
+from .applying import Encoding, Predictor
 
 
 def score_rows(
-    model: FileModel,
+    model: Predictor,
     features: Features,
     truth: NDArray[np.intp],
     classes: list[str],
     metrics: Metrics,
 ) -> None:
-    for rows in row_slices(len(truth), len(model.classes_)):
-        metrics.add(classes, truth[rows], model.classifier.predict_log_proba(features[rows]))
+    for rows, scores in model.scores(features):
+        metrics.add(classes, truth[rows], log_softmax(scores))
 
 
 def score_blocks(
-    model: FileModel, blocks: Iterable[Data], encoding: Encoding, held_out: bool | None
+    model: Predictor, blocks: Iterable[Data], encoding: Encoding, held_out: bool | None
 ) -> Metrics:
-    known = [str(label) for label in model.classes_]
+    known = model.labels
     levels, metrics = Levels(known), Metrics("", held_out)
     unknown: dict[str, int] = {}  # Classes that the model lacks are numbered after its own.
     for block in blocks:
@@ -44,7 +44,7 @@ def score_blocks(
             spellings, places = distinct_names(labels, target)
             numbers = np.array([unknown.get(spelling or "", UNSEEN) for spelling in spellings])
             truth = np.where(truth == UNSEEN, numbers[places], truth)
-        report_unlabelled(labels, truth == MISSING)
+        report_unlabelled(labels, target, truth == MISSING)
         labelled = np.flatnonzero(truth != MISSING)
         features = encoding.features(block)[labelled]
         score_rows(model, features, truth[labelled], [*known, *unknown], metrics)

@@ -14,6 +14,9 @@ from typing import Any
 import typer
 
 from .._inference.text import Table, as_text, visible
+from .._runtime.memory import SPARSE_ADVICE
+
+warnings_given: list[str] = []  # By the command that is running.
 
 
 def tell(message: str, prefix: str = "", colour: str | None = None) -> None:
@@ -33,20 +36,20 @@ def _bold(text: str, colour: str | None = None) -> str:
 
 
 def show_json(content: dict[str, Any]) -> None:
-    print(json.dumps(content, indent=2, allow_nan=False))
+    print(json.dumps(content | {"warnings": warnings_given}, indent=2, allow_nan=False))
 
 
 @contextmanager
 def talking_to_user() -> Iterator[None]:
     """Give each warning once, and a user's mistake as one line and exit status 1."""
-    told: set[str] = set()
+    warnings_given.clear()
 
     def tell_warning(message: Warning | str, *_: object, **__: object) -> None:
         text = " ".join(str(message).splitlines())
         if type(message).__name__ == "ConvergenceWarning":  # Its module is slow to import.
             text = _in_options(text)
-        if text not in told:
-            told.add(text)
+        if text not in warnings_given:
+            warnings_given.append(text)
             tell(text, "warning: ", "yellow")
 
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -54,8 +57,6 @@ def talking_to_user() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
-            # A file's columns are matched by name before they become an array.
-            warnings.filterwarnings("ignore", "X does not have valid feature names")
             warnings.showwarning = tell_warning
             yield
             sys.stdout.flush()
@@ -73,10 +74,17 @@ def talking_to_user() -> Iterator[None]:
 def _in_options(advice: str) -> str:
     """The estimator's advice, for someone who has options rather than parameters."""
     advice = advice.replace(", or continue with warm_start=True", "")
+    advice = advice.replace(
+        SPARSE_ADVICE, "A sparse penalty (--l1-ratio 1) holds only the nonzeros."
+    )
     return re.sub(r"\b(?:max_iter|max_time|tol)\b", lambda m: "--" + m[0].replace("_", "-"), advice)
 
 
 def _explain(error: Exception) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.strerror}: {error.filename}" if error.filename else error.strerror
-    return str(error) or "Out of memory."
+    if type(error) is MemoryError and str(error):  # Our own refusal.
+        return _in_options(str(error))
+    if isinstance(error, MemoryError):
+        return "Out of memory. Use fewer rows or columns, or a sparse penalty (--l1-ratio 1)."
+    return str(error)

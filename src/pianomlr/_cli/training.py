@@ -1,23 +1,26 @@
 """From a whole file and the user's choice of columns to features and labels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._display.metrics import Metrics
-from .._estimators.file_model import FileModel
 from .._tables.columns import KINDS, Features, Gaps
-from .._tables.data import Matrix, Table
+from .._tables.data import Data, Matrix, Table
 from .._tables.encoders import MatrixEncoder, TableEncoder
 from .._tables.kinds import Decision
 from .._tables.labels import select_rows, training_labels, without_total
 from .._tables.messages import InputError, quoted, some, warn
 from .._tables.planning import choose_columns, plan_and_encode
+from .applying import Predictor
+from .inputs import resolve
 from .options import Columns
 from .scoring import score_rows
+
+_Data = TypeVar("_Data", Table, Matrix)
 
 
 @dataclass(frozen=True)
@@ -27,37 +30,50 @@ class Training:
     labels: NDArray[Any]
     encoder: TableEncoder | MatrixEncoder
     decisions: list[Decision]
+    weights: NDArray[np.float64] | None = field(default=None, kw_only=True)
+    held_out: Data | None = field(default=None, kw_only=True)  # Rows that nothing was learnt from.
 
     @cached_property
     def classes(self) -> NDArray[Any]:
-        return np.unique(np.asarray(self.labels))
+        return np.array(sorted(set(self.labels.tolist())), self.labels.dtype)
 
-    def metrics(self, model: FileModel) -> Metrics:
+    def metrics(self, model: Predictor) -> Metrics:
         """On the training rows."""
-        metrics, truth = (
-            Metrics(self.file, held_out=False),
-            model.classes_.searchsorted(self.labels),
-        )
-        score_rows(model, self.features, truth, list(map(str, model.classes_)), metrics)
+        metrics = Metrics(self.file, held_out=False)
+        truth = model.classes.searchsorted(self.labels)
+        score_rows(model, self.features, truth, model.labels, metrics)
         return metrics
 
 
-def from_table(table: Table, target: str | None, columns: Columns, full_rank: bool) -> Training:
+def from_table(
+    table: Table,
+    target: str | None,
+    columns: Columns,
+    full_rank: bool,
+    holdout: float | None = None,
+) -> Training:
     target = _target(table, target)
     chosen = {
         option: resolve(table, option, getattr(columns, option))
         for option in ("use", "drop", *KINDS)
     }
     choices = choose_columns(table, target, chosen, columns.standardize is not False, full_rank)
-    table = without_total(table)
     confirmed = target in {*choices.kinds, *table.nominal}
-    labelled, labels = training_labels(table, target, confirmed)
-    encoder, decisions, features = plan_and_encode(select_rows(table, labelled), choices)
-    return Training(table.file, features, labels, encoder, decisions)
+    table, labels, held = _split(without_total(table), target, confirmed, holdout)
+    encoder, decisions, features = plan_and_encode(table, choices)
+    if table.weights is not None:
+        warn(f"{table.file} gives its rows weights. The fit uses them; the scores count rows.")
+    return Training(
+        table.file, features, labels, encoder, decisions, weights=table.weights, held_out=held
+    )
 
 
 def from_matrix(
-    matrix: Matrix, target: str | None, columns: Columns, first_index: int | None
+    matrix: Matrix,
+    target: str | None,
+    columns: Columns,
+    first_index: int | None,
+    holdout: float | None = None,
 ) -> Training:
     if target not in (None, "y"):
         warn(f"--target is not needed: {matrix.file} keeps its labels apart.")
@@ -70,10 +86,36 @@ def from_matrix(
         or (columns.category and not confirmed)
     ):
         raise InputError(f"{matrix.file} is a sparse matrix, and has no columns to choose among.")
-    labelled, labels = training_labels(matrix, "y", confirmed)
-    matrix = select_rows(matrix, labelled)
-    encoder = MatrixEncoder.for_training(matrix, first_index)
-    return Training(matrix.file, encoder.encode(matrix, Gaps()), labels, encoder, [])
+    kept, labels, held = _split(matrix, "y", confirmed, holdout)
+    encoder = MatrixEncoder.for_training(kept if held is None else matrix, first_index)
+    return Training(matrix.file, encoder.encode(kept, Gaps()), labels, encoder, [], held_out=held)
+
+
+def _split(
+    data: _Data, target: str, confirmed: bool, holdout: float | None
+) -> tuple[_Data, NDArray[Any], _Data | None]:
+    """The rows to fit, their labels, and the rows to hold out."""
+    labelled, labels = training_labels(data, target, confirmed)
+    data = select_rows(data, labelled)
+    if holdout is None:
+        return data, labels, None
+    held = draw_holdout(labels, holdout)
+    return select_rows(data, ~held), labels[~held], select_rows(data, held)
+
+
+def draw_holdout(labels: NDArray[Any], share: float) -> NDArray[np.bool_]:
+    """That share of the rows and of each class, the same every time. Each class keeps a row."""
+    codes = np.unique(labels, return_inverse=True)[1]
+    order = np.lexsort((np.random.default_rng(0).random(len(codes)), codes))
+    # Evenly spaced through the rows, once they are shuffled within each class.
+    drawn = np.diff(np.floor(share * np.arange(len(codes) + 1) + 0.5)) > 0
+    sizes = np.bincount(codes)
+    drawn[(np.cumsum(sizes) - 1)[np.bincount(codes[order], drawn) == sizes]] = False
+    if not drawn.any():
+        raise InputError(f"--holdout {share:g} leaves none of the {len(codes):,} rows to score.")
+    held = np.empty(len(codes), bool)
+    held[order] = drawn
+    return held
 
 
 def _target(table: Table, asked: str | None) -> str:
@@ -87,12 +129,3 @@ def _target(table: Table, asked: str | None) -> str:
         )
     warn(f"The last column, {quoted(table.names[-1])}, is taken as the target. See --target.")
     return table.names[-1]
-
-
-def resolve(table: Table, option: str, given: list[str] | None) -> list[str]:
-    """Commas separate names, unless a column's own name has them."""
-    return [
-        table.resolve(name, f"--{option}")
-        for text in given or ()
-        for name in ([text] if table.find(text) else text.split(","))
-    ]

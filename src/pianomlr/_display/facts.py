@@ -5,23 +5,25 @@ from typing import Any
 
 import numpy as np
 
-from .._estimators.file_model import FileModel
 from .._tables.encoders import MatrixEncoder, TableEncoder
+from .._tables.schema import Schema
 from . import weights
 
 Facts = dict[str, Any]
 
 
-def describe(model: FileModel, top: int) -> Facts:
-    classifier, encoder = model.classifier, model._encoder
-    n_selected, ranked = weights.selected_features(model, top)
+def describe(classifier: Any, schema: Schema, top: int, base: int | None = None) -> Facts:
+    """`base` is the position of the class that the weights are to be compared with."""
+    encoder, reference = schema.encoder, None if base is None else classifier.classes_[base]
+    n_selected, ranked = weights.selected_features(classifier, schema, top, base)
+    summary = classifier.summary(reference=reference, top=1, feature_names=schema.feature_names())
     return {
         "estimator": type(classifier).__name__,
         "target": encoder.target if isinstance(encoder, TableEncoder) else None,
         "classes": [str(label) for label in classifier.classes_],
         "n_features": int(classifier.n_features_in_),
         "first_index": encoder.first_index if isinstance(encoder, MatrixEncoder) else None,
-        "columns": [vars(decision) for decision in model._decisions],
+        "columns": [vars(decision) for decision in schema.decisions],
         "settings": _plain(classifier.get_params(deep=False)),
         "cross_validation": _plain(_cross_validation(classifier)),
         "converged": bool(classifier.converged_),
@@ -29,10 +31,11 @@ def describe(model: FileModel, top: int) -> Facts:
         "objective": _plain(classifier.objective_),
         "dual_gap": _plain(classifier.dual_gap_),
         "n_weights": math.prod(classifier.coef_.shape),
-        "n_nonzero_weights": weights.count_nonzero(model),
+        "n_nonzero_weights": weights.count_nonzero(classifier),
         "n_selected_features": n_selected,
+        "reference": None if base is None else str(reference),
         "top_features": ranked,
-        "inference": _plain(_inference(model)),
+        "inference": _plain(_inference(summary)),
     }
 
 
@@ -51,9 +54,8 @@ def _cross_validation(classifier: Any) -> Facts | None:
     }
 
 
-def _inference(model: FileModel) -> Facts | None:
+def _inference(summary: Any) -> Facts | None:
     """Standard errors and the like, which only an unpenalised fit has."""
-    summary = model.summary(top=1)
     if summary.table is None:
         return None
     table = summary.table | {"class": summary.table["class"].astype(str)}

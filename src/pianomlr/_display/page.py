@@ -1,6 +1,6 @@
 """The report: one HTML file that needs no other, and no script."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -8,12 +8,12 @@ from typing import Any
 import jinja2
 
 from .. import __version__
-from .._estimators.file_model import FileModel, feature_names
-from .._inference.text import as_html, visible
+from .._inference.text import Table, as_html, visible
 from .._storage.atomic import replacing
-from . import figures, sections
+from .._tables.schema import Schema
+from . import figures, sections, verdict, weights
 from .facts import Facts
-from .metrics import Metrics
+from .metrics import ClassScore, Metrics
 from .plots import plot_convergence, plot_cv, plot_path
 
 _MOST_IN_GRID = 26  # Classes in a confusion matrix of numbers.
@@ -21,13 +21,23 @@ _MOST_CLASSES = 300  # Beyond these, the page keeps to the largest.
 _FEATURES_PER_CLASS = 8
 
 
-def write_report(path: Path, model: FileModel, facts: Facts, metrics: Metrics) -> None:
+def write_report(
+    path: Path,
+    classifier: Any,
+    schema: Schema,
+    facts: Facts,
+    all_metrics: Sequence[Metrics],
+    warnings: Sequence[str],
+) -> None:
+    """The page is about the first of `all_metrics`. `warnings` is read last, as it may grow."""
+    metrics = all_metrics[0]
     scores = metrics.class_scores()
     n_classes = len(scores)
     if n_classes > _MOST_CLASSES:
         scores = sorted(scores, key=lambda score: -score.rows)[:_MOST_CLASSES]
     labels = [score.label for score in scores]
-    top = {str(label): best for label, best in model.summary(top=_FEATURES_PER_CLASS).top.items()}
+    base = None if facts["reference"] is None else facts["classes"].index(facts["reference"])
+    top = weights.top_by_class(classifier, schema, _FEATURES_PER_CLASS, base)
     if len(top) > _MOST_CLASSES:
         top = {label: top[label] for label in labels if label in top}
 
@@ -50,13 +60,16 @@ def write_report(path: Path, model: FileModel, facts: Facts, metrics: Metrics) -
         scores=scores,
         n_classes=n_classes,
         heat_map=heat_map,
-        top=top,
-        headline=sections.scores(metrics),
+        top=_bars(top),
+        headline=verdict.scores(*all_metrics),
+        classes=_numbered(scores),
         model=sections.model(facts),
-        mistakes=sections.mistakes(metrics, 15),
-        columns=sections.columns(model._decisions) if model._decisions else None,
+        mistakes=verdict.mistakes(metrics, 15),
+        columns=sections.columns(schema.decisions) if schema.decisions else None,
         inference=sections.inference(facts),
-        plots=_plots(model, metrics),
+        calibration=figures.drawn(partial(figures.calibration, metrics)),
+        plots=_plots(classifier, schema),
+        warnings=warnings,
     )
     with replacing(path) as scratch:
         scratch.write_text(page, encoding="utf-8")
@@ -66,30 +79,39 @@ def _visible(value: Any) -> Any:
     return visible(value) if type(value) is str else value
 
 
-def _plots(model: FileModel, metrics: Metrics) -> list[tuple[str, str, str]]:
+def _bars(top: dict[str, list[tuple[str, float]]]) -> dict[str, list[tuple[str, str, float]]]:
+    """Each weight's name, its figure, and its signed share of the largest on the page."""
+    sizes = [weight for ranked in top.values() for _, weight in ranked]
+    texts, longest = iter(sections.lined_up(sizes, "+")), max(map(abs, sizes), default=1)
+    return {
+        label: [(name, next(texts), weight / longest) for name, weight in ranked]
+        for label, ranked in top.items()
+    }
+
+
+def _numbered(scores: list[ClassScore]) -> Table:
+    table = verdict.class_table(scores)
+    rows = [(str(number), *row) for number, row in enumerate(table.rows, 1)]
+    return Table(("#", *table.headers), rows, 2)
+
+
+def _plots(model: Any, schema: Schema) -> list[tuple[str, str, str]]:
     """Title, caption and image of each."""
-    plots: list[tuple[str, str, Callable[[Any], object]]] = [
-        (
-            "Calibration",
-            "Points on the diagonal are probabilities to be taken at their word; above it the "
-            "model is too modest. A larger point holds more rows.",
-            partial(figures.calibration, metrics),
-        ),
-    ]
-    if model.history_.objective.min() < model.history_.objective.max():
-        caption = "The training objective at each iteration of the final fit."
-        plots.append(("Convergence", caption, partial(plot_convergence, model.classifier)))
+    plots: list[tuple[str, str, Callable[[Any], object]]] = []
     if hasattr(model, "cv_results_"):
         plots += [
             (
                 "Cross-validation",
                 "The loss on held-out folds for each candidate. The simplest are on the left.",
-                partial(plot_cv, model.classifier),
+                partial(plot_cv, model),
             ),
             (
                 "Path",
                 "How each feature's weights grow as the penalty eases.",
-                partial(plot_path, model.classifier, feature_names=feature_names(model)),
+                partial(plot_path, model, feature_names=schema.feature_names()),
             ),
         ]
+    if model.history_.objective.min() < model.history_.objective.max():
+        caption = "The training objective at each iteration of the final fit."
+        plots.append(("Convergence", caption, partial(plot_convergence, model)))
     return [(title, caption, figures.drawn(draw)) for title, caption, draw in plots]

@@ -1,5 +1,6 @@
-"""Facts and metrics in words, for the terminal and the page alike."""
+"""What a model is, as tables, for the terminal and the page alike."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 
@@ -9,11 +10,9 @@ from .._inference.text import Table
 from .._tables.kinds import Decision
 from .._tables.messages import counted, quoted, some
 from .facts import Facts
-from .metrics import Metrics
 
 _MOST_ROWS = 60
-_MOST_CLASSES = 30
-_TERMINAL_GRID = 12  # Classes whose confusion matrix fits a terminal.
+_DIGITS, _MOST_DIGITS = 3, 6  # Significant, of the smallest and the largest number in a column.
 _ALWAYS_SHOWN = ("alpha", "l1_ratio", "solver", "tol")
 
 
@@ -85,9 +84,12 @@ def inference(facts: Facts) -> list[Table]:
         "p": "p",
         "odds_ratio": "odds ratio",
     }
+    terms = found["terms"]
+    numbers = {key: lined_up([term[key] for term in terms]) for key in shown}
+    numbers["p"] = [_p_value(term["p"]) for term in terms]
     rows = [
-        (t["class"], t["term"], *("-" if t[key] is None else f"{t[key]:.4g}" for key in shown))
-        for t in found["terms"]
+        (term["class"], term["term"], *cells)
+        for term, *cells in zip(terms, *numbers.values(), strict=True)
     ]
     fit = "Log-likelihood {log_likelihood:.4f}, AIC {aic:.4f}, BIC {bic:.4f}.".format(**found)
     scaled = any("standardised" in column["detail"] for column in facts["columns"])
@@ -104,59 +106,27 @@ def features(facts: Facts) -> Table:
     )
     if not ranked:
         note = "Every weight is zero, so the model ignores its input. Try a smaller --alpha."
-    rows = [(item["name"], f"{item['weight']:+.4g}", item["class"]) for item in ranked]
+    sizes = lined_up([item["weight"] for item in ranked], "+")
+    rows = [(item["name"], size, item["class"]) for item, size in zip(ranked, sizes, strict=True)]
+    against = "" if facts["reference"] is None else f", against {quoted(facts['reference'])}"
     return Table(
         ("feature", "strongest weight", "for class"),
         rows,
         1,
-        "Selected features",
+        f"Selected features{against}",
         note,
         ends_in_text=True,
     )
 
 
-def scores(metrics: Metrics) -> Table:
-    loss = metrics.log_loss
-    rows = [
-        ("accuracy", f"{metrics.accuracy:.4f}"),
-        ("macro F1", f"{metrics.macro_f1:.4f}"),
-        ("log loss", "none" if loss is None else f"{loss:.4f}"),
-    ]
-    which, note = {
-        True: ("held-out row", ""),
-        False: (
-            "training row",
-            "Not held out: expect worse on new rows. --test FILE scores others.",
-        ),
-        None: ("row", "These are held-out scores only if the model was not fitted to these rows."),
-    }[metrics.held_out]
-    return Table((), rows, 2, f"Scores on {counted(metrics.rows, which)} of {metrics.file}", note)
+def lined_up(values: Sequence[float | None], sign: str = "") -> list[str]:
+    """With the same decimals, so that their points line up when they are aligned right."""
+    sizes = [abs(value) for value in values if value]
+    decimals = _DIGITS - 1 - math.floor(math.log10(min(sizes, default=1)))
+    most = _MOST_DIGITS - 1 - math.floor(math.log10(max(sizes, default=1)))
+    style = f".{max(0, min(decimals, most))}f" if 0 <= most <= 2 * _MOST_DIGITS else ".3e"
+    return ["-" if value is None else format(value, sign + style) for value in values]
 
 
-def per_class(metrics: Metrics) -> Table:
-    found, note, most = metrics.class_scores(), "", _MOST_CLASSES
-    if len(found) > most:
-        note = f"The {most} of {len(found):,} classes with the lowest F1. --json lists all."
-        found = sorted(found, key=lambda score: (score.f1, -score.rows))[:most]
-    rows = [
-        (s.label, f"{s.rows:,}", f"{s.precision:.3f}", f"{s.recall:.3f}", f"{s.f1:.3f}")
-        for s in found
-    ]
-    return Table(("class", "rows", "precision", "recall", "F1"), rows, 1, "Classes", note)
-
-
-def confusion(metrics: Metrics) -> Table:
-    """The whole matrix where it fits, else the commonest mistakes."""
-    labels = [score.label for score in metrics.class_scores()]
-    if len(labels) > _TERMINAL_GRID or sum(map(len, labels)) > 60:
-        return mistakes(metrics)
-    rows = [(true, *(f"{metrics.confusion[true, said]:,}" for said in labels)) for true in labels]
-    title = "Confusion (rows are true classes, columns predicted)"
-    return Table(("", *labels), rows, 1, title)
-
-
-def mistakes(metrics: Metrics, most: int = 20) -> Table:
-    wrong = Counter({pair: n for pair, n in metrics.confusion.items() if pair[0] != pair[1]})
-    rows = [(true, said, f"{n:,}") for (true, said), n in wrong.most_common(most)]
-    headers = ("true class", "predicted", "rows")
-    return Table(headers, rows, 2, "Commonest confusions", "" if rows else "None.")
+def _p_value(p: float | None) -> str:
+    return "-" if p is None else f"{p:.4f}" if p >= 1e-4 else "<0.0001"

@@ -1,224 +1,279 @@
-"""CSV and its relatives.
+"""CSV and its relatives: the header is found in Python, and compiled code cuts the rest."""
 
-polars splits blocks in which every line is a regular record. The standard library's reader, which
-is slower but counts lines and fields, takes the others, and very wide tables.
-"""
-
-import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from itertools import islice
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from itertools import islice, takewhile
 
-import numpy as np
-import polars as pl
-from numpy.typing import NDArray
-
-from .._tables.cells import find_decimal
-from .._tables.data import BLOCK_CELLS, ReadOptions, Table, column_names, name_key, numbered
+from .._tables.cells import find_decimal, is_number
+from .._tables.data import Dialect, ReadOptions, Table, TextFrame, column_names
 from .._tables.messages import InputError, counted, quoted, some, warn
-from . import limits
-from .layout import SAMPLE_ROWS, filled, find_layout, report_layout
+from . import _delimited, limits
+from .layout import (
+    SAMPLE_ROWS,
+    Row,
+    filled,
+    find_layout,
+    header_roles,
+    report_blank_rows,
+    report_layout,
+)
+from .syntax import NO_SEPARATOR, Syntax, find_syntax, is_plain_lines
 from .text import Lines
 
-_SAMPLE_CHARACTERS = 2**20
+_SAMPLE_BYTES = 2**20
 _DECIMAL_SAMPLE_CELLS = 20_000
-_TOO_WIDE_FOR_POLARS = 4000  # It pays for every column again with each megabyte.
-_NO_SEPARATOR = "\x01"
 
-Block = tuple[pl.DataFrame, NDArray[np.int64]]
-csv.field_size_limit(max(csv.field_size_limit(), limits.MAX_LINE_BYTES))
+
+@dataclass(frozen=True)
+class _Head:
+    names: list[str]
+    has_header: bool
+    roles: dict[str, str] = field(default_factory=dict)
+    repeat: list[str] = field(default_factory=list)  # The header's cells, if no row could be so.
 
 
 def read_delimited(lines: Lines, options: ReadOptions) -> Iterator[Table]:
-    for _ in islice(lines, options.skip_lines or 0):
-        pass
+    lines.skip(options.skip_lines or 0)
     separator = options.separator
-    if declared := re.fullmatch(r'"?sep=(.)"?\W*', lines.peek(0), re.IGNORECASE):  # Excel's hint.
+    if declared := re.fullmatch(r'"?sep=(.)"?\W*', lines.peek(), re.IGNORECASE):  # Excel's hint.
         separator = separator or declared[1]
         next(lines)
-    while lines.peek(0).isspace():
+    while lines.peek().isspace():
         next(lines)
-    if options.only_column and name_key(lines.peek(0).strip('"\n')) == name_key(
-        options.only_column
-    ):
-        separator = separator or _NO_SEPARATOR
-    sample = list(islice(io.StringIO(lines.peek(_SAMPLE_CHARACTERS)), 5 * SAMPLE_ROWS))
-    separator = separator or _find_separator(sample)
-    names, has_header = _take_header(lines, sample, separator, options)
+    if not (sample := _sample(lines)):
+        raise InputError(f"{lines.file} is empty.")
 
-    splitter = _Splitter(lines, separator, names)
-    decimal = options.decimal or ("." if separator == "," else None)
-    for frame, numbers in splitter.blocks():
-        if decimal is None:
-            head = frame.head(max(1, _DECIMAL_SAMPLE_CELLS // frame.width))
-            decimal = find_decimal(head.get_columns())
+    comments = 0
+    if options.skip_lines is None and not options.legacy:
+        comments = _count_comments(sample, separator, options)
+    syntax = find_syntax(sample[comments:], separator, options)
+    if _takes_whole_lines(sample[comments:], syntax, options):
+        comments, syntax = 0, Syntax(NO_SEPARATOR, syntax.quote, enclosing=False)
+        head = _Head(["column1"], False, {"column1": "text"})
+    else:
+        lines.skip(comments)
+        head = _take_header(lines, _sample(lines), syntax, options)
+
+    splitter = _Splitter(lines, syntax, head, options, comments)
+    decimal = options.decimal
+    for split in splitter.blocks():
+        decimal = decimal or _shown_decimal(lines.file, split, syntax, len(head.names), options)
+        settled = decimal or _usual_decimal(syntax, len(head.names), options.usual)
         yield Table(
             file=lines.file,
-            lines=numbers,
-            frame=frame,
+            lines=split.lines,
+            frame=TextFrame(head.names, split.grid),
             options=options,
-            has_header=has_header,
-            decimal=decimal,
+            has_header=head.has_header,
+            decimal=settled or ("." if syntax.separator == "," else None),
+            roles=head.roles,
+            dialect=Dialect(lines.code_page, syntax.separator, options.quotes, settled),
         )
-    if 0 < splitter.first_blank < splitter.last_row:  # Those at the end displace no row.
-        warn(
-            f"{lines.file}: skipped {counted(splitter.blank, 'blank row')} "
-            f"(first at line {splitter.first_blank})."
-        )
+    splitter.report()
 
 
-def _reader(lines: Iterable[str], separator: str, strict: bool = False) -> Any:
-    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+def _sample(lines: Lines) -> list[str]:
+    return list(islice(io.StringIO(lines.peek(_SAMPLE_BYTES)), 5 * SAMPLE_ROWS))
 
 
-def _find_separator(sample: list[str]) -> str:
-    """The one that cuts most rows into the same number of fields."""
-    lines = [line.strip(" \n") + "\n" for line in sample]
-
-    def regularity(separator: str) -> float:
-        if not any(separator in line for line in lines):
-            return 0
-        rows = islice(_reader(lines, separator), SAMPLE_ROWS)
-        widths = Counter(len(row) for row in rows if any(map(str.strip, row)))
-        most = max((count for width, count in widths.items() if width > 1), default=0)
-        return most / max(1, widths.total())
-
-    # Commas come last, as they lose a tie with semicolons by being decimal marks.
-    scores = {separator: regularity(separator) for separator in "\t;|,"}
-    best = max(scores, key=scores.__getitem__)
-    if scores[best] < 0.5 and len(sample) > 2 and regularity(" ") == 1:
-        return " "
-    return best if scores[best] >= 0.25 else ","
+def _takes_whole_lines(sample: list[str], syntax: Syntax, options: ReadOptions) -> bool:
+    if not options.only_text or options.separator or options.header:
+        return False
+    return is_plain_lines(sample, syntax, options.only_column or "")
 
 
-def _take_header(
-    lines: Lines, sample: list[str], separator: str, options: ReadOptions
-) -> tuple[list[str], bool]:
+def _count_comments(sample: list[str], separator: str | None, options: ReadOptions) -> int:
+    """Of the first lines that begin with #, the last may be the header, and any may be data."""
+    count = len(list(takewhile(lambda line: line[0] == "#" or line.isspace(), sample)))
+    if count in (0, len(sample)):
+        return 0
+    syntax = find_syntax(sample[count:], separator, options)
+    rows = [row for row, _ in syntax.rows(sample[count:])]
+    if not rows or find_layout(rows, replace(options, expect_header=False, header=None)).has_header:
+        return count
+    for at in reversed(range(count)):
+        cells = [row for row, _ in syntax.rows([sample[at]])]
+        if cells and len(cells[0]) != len(rows[0]):
+            break
+        if cells:
+            count = at
+            if sample[at].startswith("# "):
+                break
+    return count
+
+
+def _take_header(lines: Lines, sample: list[str], syntax: Syntax, options: ReadOptions) -> _Head:
     """Advance `lines` to the first row of data."""
-    reader = _reader(sample, separator)
-    rows, ends = [], [0]  # How many lines the first 0, 1, 2, ... rows take.
-    for row in islice(reader, SAMPLE_ROWS):
-        if any(map(str.strip, row)):
-            rows.append(row)
-            ends.append(reader.line_num)
-    if not rows:
+    if not options.legacy and re.match(r"# +[^\s,;|]", sample[0]):  # NumPy's way with a header.
+        sample = [sample[0].lstrip("# "), *sample[1:]]
+    if not (found := list(syntax.rows(sample))):
         raise InputError(f"{lines.file} is empty.")
+    rows, ends = [row for row, _ in found], [0, *(end for _, end in found)]
+    if options.header is not False and _lacks_first_name(rows):
+        rows[0] = ["", *rows[0]]
 
     layout = find_layout(rows, options)
     report_layout(lines.file, rows, layout, options)
     first, *others = rows[layout.start :]
-    for _ in islice(lines, ends[layout.first_data]):
-        pass
+    lines.skip(ends[layout.first_data])
     # Separators at the end of every row make no column.
-    width = max(filled(row)[-1] + 1 for row in (first, *others))
-    width = min(width, len(first))
+    width = len(first)
+    if not first[-1].strip():
+        width = min(width, max(filled(row)[-1] + 1 for row in (first, *others)))
     limits.check_count(lines.file, width, "columns", limits.MAX_COLUMNS)
-    if layout.has_header:
-        return column_names(first[:width]), True
-    return column_names([""] * (width if options.expect_header else len(first))), False
+    if not layout.has_header:
+        return _Head(column_names([""] * (width if options.expect_header else len(first))), False)
+    names, header = column_names(first[:width]), [cell.strip() for cell in first[:width]]
+    repeat = [] if _could_be_data(header, others) else header
+    return _Head(names, True, header_roles(first, names), repeat)
+
+
+def _lacks_first_name(rows: list[list[str]]) -> bool:
+    """R's write.table starts each row with its name, and has no cell for it in the header."""
+    header, *others = rows
+    if not others or any(len(row) != len(header) + 1 for row in others) or len(header) < 2:
+        return False
+    distinct = len({row[0] for row in others}) == len(others)
+    named = len(filled(header)) == len(header) and not any(map(is_number, header))
+    return distinct and named and any(row[-1].strip() for row in others)
+
+
+def _could_be_data(header: list[str], rows: list[list[str]]) -> bool:
+    """As in a basket, where the column milk holds milk or nothing."""
+
+    def shares_a_cell(row: Row) -> bool:
+        cells = [cell.strip('\ufeff" ') for cell in row[: len(header)]]
+        return cells != header and any(a == b != "" for a, b in zip(cells, header, strict=False))
+
+    if len(header) < 2 or all(is_number(cell) or not cell for cell in header):
+        return True
+    return any(shares_a_cell(row) for row in rows if not set(row).isdisjoint(header))
+
+
+def _shown_decimal(
+    file: str, split: _delimited.Split, syntax: Syntax, width: int, options: ReadOptions
+) -> str | None:
+    """The mark that this block of the file shows, if any."""
+    commas = syntax.separator == ","
+    if commas and options.legacy:
+        return None
+    if commas and "quoted number" not in split.notes and options.usual.decimal != ",":
+        return None
+    shown = find_decimal(split.grid.marked(max(1, _DECIMAL_SAMPLE_CELLS // width)))
+    if shown is None and not options.legacy:
+        shown = find_decimal(split.grid.marked(len(split.grid)))
+    if commas and shown == "," and options.usual.decimal != ",":
+        warn(f"{file} shows decimal commas, and is read so throughout. Otherwise give --decimal .")
+    return shown
+
+
+def _usual_decimal(syntax: Syntax, width: int, usual: Dialect) -> str | None:
+    """The training file's, unless this one has changed to commas between its cells."""
+    changed = syntax.separator == "," != usual.separator and width > 1
+    return None if changed else usual.decimal
 
 
 class _Splitter:
-    """Cuts the rest of a file into frames of text, with the line on which each row starts."""
+    """Cuts the rest of a file into grids, and keeps count of what is no row."""
 
-    def __init__(self, lines: Lines, separator: str, names: list[str]) -> None:
-        self.lines, self.separator, self.names = lines, separator, names
-        self.schema = dict.fromkeys(names, pl.String)
-        self.blank = self.first_blank = self.last_row = 0
+    def __init__(
+        self, lines: Lines, syntax: Syntax, head: _Head, options: ReadOptions, comments: int
+    ) -> None:
+        self._lines, self._syntax, self._head, self._options = lines, syntax, head, options
+        self._has_comments = comments > 0
+        self._counts = Counter({"comment": comments})
+        self._first = {"comment": 1} if comments else {}
+        self._last_row = 0
 
-    def blocks(self) -> Iterator[Block]:
-        while text := self.lines.peek():
-            if len(self.names) >= _TOO_WIDE_FOR_POLARS:
-                block = self._irregular(max(1, BLOCK_CELLS // len(self.names)))
-            elif self._is_regular(text):
-                block = self._regular(text)
-            else:
-                block = self._irregular(text.count("\n"))
-            if block[0].height:
-                self.last_row = block[1][-1]
-                yield block
-
-    def _is_regular(self, text: str) -> bool:
-        if self.separator == " " or not self.separator.isascii() or text[0] == "\ufeff":
-            return False
-        sep = rf"\x{ord(self.separator):02x}"
-        rows = pl.Series(text.split("\n")[:-1])
-        if rows.str.contains(rf'^[\s"{sep}]*$').any():
-            return False
-        field = rf'(?:"(?:[^"]|"")*"|[^"{sep}]*)'
-        if '"' in text and not rows.str.contains(rf"^{field}(?:{sep}{field})*$").all():
-            return False
-        return bool(np.all(_fields_per_line(text, self.separator) == len(self.names)))
-
-    def _regular(self, text: str) -> Block:
-        first = self.lines.taken + 1
-        # The leading line keeps polars from taking the first cell for a compressed file's mark.
-        content = (self.separator.join(["x"] * len(self.names)) + "\n" + text).encode()
-        self.lines.take_block()
-        frame = pl.read_csv(content, has_header=False, separator=self.separator, schema=self.schema)
-        return frame.slice(1), numbered(frame.height - 1, first)
-
-    def _irregular(self, n_lines: int) -> Block:
-        width, last = len(self.names), self.lines.taken + n_lines
-        record: list[str] = []
-
-        def recorded() -> Iterator[str]:
-            for line in self.lines:
-                record.append(line)
-                yield line
-
-        reader = _reader(recorded(), self.separator)
-        cells: list[str] = []
-        numbers = []
-        while self.lines.taken < last and self.lines.peek(0):
-            line = self.lines.taken + 1
-            record.clear()
-            try:
-                row = next(reader)
-                if len(record) > 1 or (row and row[-1].endswith("\n")):
-                    next(_reader(record, self.separator, strict=True))
-            except csv.Error as error:
-                raise InputError(
-                    f"{self.lines.file}, line {line}: a quotation mark opens a cell and is not "
-                    'properly closed. Inside a quoted cell, write it twice ("").'
-                ) from error
-            if not any(map(str.strip, row)):
-                self.blank += 1
-                self.first_blank = self.first_blank or line
+    def blocks(self) -> Iterator[_delimited.Split]:
+        lines = self._lines
+        while lines.remain():
+            split = self._split(self._syntax.enclosing)
+            if split.fault == "open quote" and self._extended(split):
                 continue
-            if len(row) < width or any(map(str.strip, row[width:])):
-                raise self._wrong_width(line, row)
-            cells += row[:width]
-            numbers.append(line)
-        return frame_of(cells, self.names), np.array(numbers, np.int64)
+            split = self._without_stray_quotes(split) or split
+            for note, (count, first) in split.notes.items():
+                self._counts[note] += count
+                self._first.setdefault(note, first)
+            lines.position, lines.taken = split.end, split.next_line - 1
+            if split.fault not in ("", "blank end"):
+                raise self._error(split)
+            if len(split.grid):
+                self._last_row = int(split.lines[-1])
+                yield split
+            if split.fault and not self._extended(split):
+                if lines.extend():
+                    raise InputError(f"{lines.file}, line {split.next_line}: too many blank lines.")
+                return
 
-    def _wrong_width(self, line: int, row: list[str]) -> InputError:
-        return InputError(
-            f"{self.lines.file}, line {line}: {counted(len(row), 'field')} ({some(row, 3)}) where "
-            f"the table has {len(self.names):,}. Correct or remove the line, quote cells that "
-            f"contain {quoted(self.separator)}, or give --separator or --skip-lines."
+    def _split(self, enclosing: bool) -> _delimited.Split:
+        width = len(self._head.names)
+        return _delimited.split(
+            self._lines.block,
+            self._lines.position,
+            self._lines.taken + 1,
+            width,
+            self._syntax.separator,
+            self._syntax.quote,
+            enclosing,
+            lenient=self._options.legacy,
+            comments=self._has_comments and width > 1,
+            keep_blank=self._options.keep_blank,
+            header=self._head.repeat,
         )
 
+    def _extended(self, split: _delimited.Split) -> bool:
+        """Whether more text could be added, within the limit on one row."""
+        return len(self._lines.block) - split.end <= limits.MAX_LINE_BYTES and self._lines.extend()
 
-def _fields_per_line(text: str, separator: str) -> NDArray[np.intp]:
-    """For lines whose quotation marks pair up."""
-    data = np.frombuffer(text.encode(), np.uint8)
-    cuts, quotes, ends = (np.flatnonzero(data == ord(mark)) for mark in (separator, '"', "\n"))
-    opening, closing = np.searchsorted(cuts, quotes).reshape(-1, 2).T
-    quoted_cuts = np.append(0, np.cumsum(closing - opening))
-    cuts_so_far = np.searchsorted(cuts, ends) - quoted_cuts[np.searchsorted(quotes, ends) // 2]
-    return np.asarray(np.diff(cuts_so_far, prepend=0) + 1, np.intp)
+    def _without_stray_quotes(self, split: _delimited.Split) -> _delimited.Split | None:
+        """The block line by line, if quotes joined lines that are rows as they stand."""
+        broken = "quote" in split.fault
+        joined = "quoted lines" in split.notes and len(self._head.names) > 1
+        needed = self._counts["quoted separator"] or self._counts["quoted lines"]
+        if not (broken or joined) or needed or self._options.quotes:
+            return None
+        literal = self._split(enclosing=False)
+        if literal.fault == "width" or "comment" in literal.notes.keys() - split.notes.keys():
+            return None
+        self._first.setdefault("stray", split.notes.get("quoted lines", (0, split.next_line))[1])
+        return literal
 
+    def _error(self, split: _delimited.Split) -> InputError:
+        where, row = f"{self._lines.file}, line {split.next_line}", split.faulty_cells
+        if split.fault != "width":
+            return InputError(
+                f"{where}: a quotation mark opens a cell and is not properly closed. Inside a "
+                'quoted cell, write it twice (""). If the file does not quote, give --no-quotes.'
+            )
+        return InputError(
+            f"{where}: {counted(len(row), 'field')} ({some(row, 3)}) where the table has "
+            f"{len(self._head.names):,}. Correct or remove the line, quote cells that contain "
+            f"{quoted(self._syntax.separator)}, or give --separator, --skip-lines or --no-quotes."
+        )
 
-def frame_of(cells: list[str], names: list[str]) -> pl.DataFrame:
-    """A frame from its cells in row order, with null for the empty ones."""
-    if not cells:
-        return pl.DataFrame(schema=dict.fromkeys(names, pl.String))
-    rows = pl.Series(cells, dtype=pl.String).replace("", None).reshape((-1, len(names)))
-    # The names come last, as polars takes some for patterns.
-    frame = rows.arr.to_struct(list(map(str, range(len(names))))).struct.unnest()
-    frame.columns = names
-    return frame
+    def report(self) -> None:
+        file, counts, first = self._lines.file, self._counts, self._first
+        if counts["blank"] and first["blank"] < self._last_row:  # Those at the end displace none.
+            report_blank_rows(file, counts["blank"], f"line {first['blank']}", kept=False)
+        if counts["empty"]:
+            report_blank_rows(file, counts["empty"], f"line {first['empty']}", kept=True)
+        for note, noun in (("comment", "comment line"), ("header", "repeated header")):
+            if counts[note]:
+                warn(
+                    f"{file}: skipped {counted(counts[note], noun)} (first at line {first[note]})."
+                )
+        if "stray" in first or not (self._syntax.enclosing or "text" in self._head.roles.values()):
+            where = f" (first at line {first['stray']})" if "stray" in first else ""
+            warn(
+                f"{file} has quotation marks that do not pair up within a line{where}. Every line "
+                "is a whole row, so they are read as text. Otherwise give --quotes."
+            )
+        elif counts["quoted lines"] and len(self._head.names) == 1:
+            warn(
+                f"{file}, line {first['quoted lines']}: a quoted cell runs over several lines. "
+                "If each line is a row, give --no-quotes."
+            )

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import compress, count
 
-from .._tables.cells import is_missing_number, is_number
+from .._tables.cells import is_missing_number, is_number, same_key
 from .._tables.data import ReadOptions, name_keys
-from .._tables.messages import quoted, some, warn
+from .._tables.messages import counted, quoted, some, warn
+from .._tables.notation import is_quantity, is_time
 
 SAMPLE_ROWS = 200
 _MAX_TITLE_ROWS = 50
@@ -42,9 +43,8 @@ def _find_start(rows: Sequence[Row], options: ReadOptions) -> Layout:
     width = max(len(filled(row)) for row in rows[len(rows) // 2 :])
     wide = [i for i, row in enumerate(candidates) if 2 * len(filled(row)) > width]
 
-    keys = set(name_keys([name for name in options.expected_names if not is_number(name)]))
-    if keys and wide and options.header is not False:
-        matches = [len(keys.intersection(name_keys(row))) for row in rows]
+    if options.expected_names and wide and options.header is not False:
+        matches = _expected_names_in(rows, options.expected_names)
         best = max(wide, key=lambda i: (matches[i], len(filled(rows[i]))))
         # A name that recurs is a value, such as a class given as the target by mistake.
         if matches[best] and not any(
@@ -64,6 +64,23 @@ def _find_start(rows: Sequence[Row], options: ReadOptions) -> Layout:
     return Layout(start, has_header)
 
 
+def _expected_names_in(rows: Sequence[Row], names: Sequence[str]) -> list[int]:
+    """How many each row holds. Numbers count only in the first, if it has all or little else."""
+    numeric = set(filter(is_number, names))
+    keys = set(name_keys([name for name in names if name not in numeric]))
+    matches = [len(keys.intersection(name_keys(row))) if keys else 0 for row in rows]
+    cells = [same_key(cell.strip()) for cell in rows[0] if cell.strip()]
+    found = len(set(map(same_key, numeric)).intersection(cells))
+    if found + matches[0] == len(cells) or found == len(numeric):
+        matches[0] += found
+    return matches
+
+
+def header_roles(header: Row, names: Sequence[str]) -> dict[str, str]:
+    """pandas and R leave the first cells of the header empty, above their row index."""
+    return dict.fromkeys(names[: filled(header)[0]], "index")
+
+
 def _is_header(row: Row, below: Sequence[Row], expected: bool) -> bool:
     names = [cell.strip() for cell in row if cell.strip()]
     if len(names) > 2 and names == [str(position) for position in range(len(names))]:
@@ -77,8 +94,9 @@ def _is_header(row: Row, below: Sequence[Row], expected: bool) -> bool:
         cell = row[position].strip()
         column = _column(below, position)
         if _is_numeric(column):
-            against += is_number(cell)
-            for_header += not is_number(cell) and not is_missing_number(cell)
+            like_rest = is_number(cell) or (_is_measure(cell) and not any(map(is_number, column)))
+            against += like_rest
+            for_header += not like_rest and not is_missing_number(cell)
         elif cell in column:
             against += 1
     return for_header > against if for_header or against else expected
@@ -86,7 +104,7 @@ def _is_header(row: Row, below: Sequence[Row], expected: bool) -> bool:
 
 def _is_units(rows: Sequence[Row]) -> bool:
     """Whether the first of `rows` has words, or only dashes, where the others have numbers."""
-    if len(rows) < 3 or any(map(is_number, rows[0])):
+    if len(rows) < 3 or any(map(_is_measure, rows[0])):
         return False
     cells = {at: rows[0][at].strip() for at in filled(rows[0])[:_COLUMNS_LOOKED_AT]}
     over_numbers = [cell for at, cell in cells.items() if _is_numeric(_column(rows[1:], at))]
@@ -99,9 +117,13 @@ def _column(rows: Sequence[Row], position: int) -> list[str]:
     return [row[position].strip() for row in rows if position < len(row)]
 
 
+def _is_measure(cell: str) -> bool:
+    return is_number(cell) or is_quantity(cell) or is_time(cell)
+
+
 def _is_numeric(column: list[str]) -> bool:
     values = [value for value in column if not is_missing_number(value)]
-    return 2 * sum(map(is_number, values)) > len(values)
+    return 2 * sum(map(_is_measure, values)) > len(values)
 
 
 def report_layout(file: str, rows: Sequence[Row], layout: Layout, options: ReadOptions) -> None:
@@ -121,3 +143,10 @@ def report_layout(file: str, rows: Sequence[Row], layout: Layout, options: ReadO
             f"{file} seems to have no header, so {quoted(text(rows[layout.start]))} is data and "
             "the columns are column1, column2 and so on. Otherwise give --header."
         )
+
+
+def report_blank_rows(file: str, count: int, first: str, kept: bool) -> None:
+    if kept:
+        warn(f"{file} has {counted(count, 'row')} without any value (first at {first}).")
+    else:
+        warn(f"{file}: skipped {counted(count, 'blank row')} (first at {first}).")

@@ -2,6 +2,8 @@
 
 from zipfile import ZipFile
 
+from .._runtime.memory import available_bytes
+from .._tables.data import Data, Table
 from .._tables.messages import InputError
 
 MAX_FEATURES = 100_000_000  # Of a sparse matrix.
@@ -12,6 +14,10 @@ MAX_LINE_BYTES = 64 * 2**20
 # A compressed file may unpack to the first size, or to that many times its own.
 ALWAYS_UNPACKED_BYTES = 256 * 2**20
 MAX_EXPANSION = 300
+# What a fit needs beside the text: for each row its line, label, class, weight and scores,
+_ROW_BYTES = 100
+_VALUE_BYTES = 16  # and each value as a feature, twice.
+_ALWAYS_FITS = 2**26  # Below this, memory is not looked up.
 
 
 def check_count(file: str, count: int, what: str, limit: int) -> None:
@@ -32,3 +38,32 @@ def check_archive(file: str, archive: ZipFile) -> None:
     members = archive.infolist()
     packed = sum(member.compress_size for member in members)
     check_expansion(file, packed, sum(member.file_size for member in members))
+
+
+class MemoryBudget:
+    """Adds up what fitting a file's blocks will take, and refuses once memory cannot hold it."""
+
+    def __init__(self) -> None:
+        self._rows = self._held = self._values = 0
+        self._available: int | None = None
+
+    def add(self, block: Data) -> None:
+        self._rows += len(block)
+        if isinstance(block, Table):
+            self._held += int(block.frame.estimated_size())
+            self._values = self._rows * len(block.names)
+        else:
+            self._values += block.values.nnz
+        # The text is let go before the features are copied.
+        features = _VALUE_BYTES * self._values
+        needed = _ROW_BYTES * self._rows + max(features, self._held + features // 2)
+        if needed < _ALWAYS_FITS:
+            return
+        if self._available is None:
+            self._available = available_bytes() + self._held
+        if needed > self._available:
+            raise InputError(
+                f"{block.file} is too large to fit here: its first {self._rows:,} rows need about "
+                f"{needed / 2**30:,.1f} GiB, and {self._available / 2**30:,.1f} GiB are available. "
+                "Fit a sample of the rows, or Parquet files on a cluster with --scheduler."
+            )

@@ -1,19 +1,28 @@
-"""The bytes of a file or of standard input, unpacked if gzip packed them."""
+"""The bytes of a file or of standard input, unpacked if gzip, bzip2 or xz packed them."""
 
+import bz2
 import gzip
 import io
+import lzma
+import re
 import sys
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from itertools import chain
-from typing import IO
+from typing import IO, Any
 
 from .._tables.messages import InputError
 from . import limits
 
 CHUNK_BYTES = 4 * 2**20
+# By name: how a file begins, and what opens it.
+_PACKERS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
+    "gzip": (rb"\x1f\x8b", gzip.open),
+    "bzip2": (rb"BZh[1-9](?:1AY|\x17rE)", bz2.open),
+    "xz": (rb"\xfd7zXZ", lzma.open),
+}
 
 
 @dataclass
@@ -22,6 +31,7 @@ class Source:
     head: bytes  # The first chunk, which tells the format.
     rest: Iterator[bytes]
     file: IO[bytes] | None  # The file itself, if it can be read in any order.
+    unpacked: bool = False
 
     def chunks(self) -> Iterator[bytes]:
         return chain([self.head], self.rest)
@@ -29,7 +39,8 @@ class Source:
     def seekable(self) -> IO[bytes]:
         """For formats whose index is at the end. A pipe has to be read whole."""
         if self.file is None:
-            self.file = io.BytesIO(b"".join(self.chunks()))
+            self.file = io.BytesIO()
+            self.file.writelines(self.chunks())
         self.file.seek(0)
         return self.file
 
@@ -42,11 +53,15 @@ def open_source(path: str) -> Iterator[Source]:
         file = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
         head = file.read(CHUNK_BYTES)
         rest = iter(lambda: file.read(CHUNK_BYTES), b"")
-        if head.startswith(b"\x1f\x8b"):
-            unpacked = _gunzip(name, chain([head], rest))
-            yield Source(name, next(unpacked, b""), unpacked, None)
+        if packer := packer_of(head):
+            chunks = _unpack(name, packer, chain([head], rest))
+            yield Source(name, next(chunks, b""), chunks, None, unpacked=True)
         else:
             yield Source(name, head, rest, file if path != "-" and file.seekable() else None)
+
+
+def packer_of(head: bytes) -> str | None:
+    return next((name for name, (mark, _) in _PACKERS.items() if re.match(mark, head)), None)
 
 
 class _CountingReader:
@@ -65,17 +80,17 @@ class _CountingReader:
         self.count += len(data)
         return data
 
-    def seek(self, offset: int, /) -> int:
-        raise io.UnsupportedOperation
+    def seekable(self) -> bool:
+        return False
 
 
-def _gunzip(name: str, chunks: Iterator[bytes]) -> Iterator[bytes]:
+def _unpack(name: str, packer: str, chunks: Iterator[bytes]) -> Iterator[bytes]:
     packed, size = _CountingReader(chunks), 0
     try:
-        with gzip.GzipFile(fileobj=packed, mode="rb") as file:
+        with _PACKERS[packer][1](packed) as file:
             while chunk := file.read(CHUNK_BYTES):
                 size += len(chunk)
                 limits.check_expansion(name, packed.count, size)
                 yield chunk
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise InputError(f"{name} is a damaged or incomplete gzip file ({error}).") from error
+    except (EOFError, zlib.error, lzma.LZMAError, OSError) as error:
+        raise InputError(f"{name} is a damaged or incomplete {packer} file ({error}).") from error

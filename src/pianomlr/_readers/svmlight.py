@@ -5,7 +5,6 @@ from collections.abc import Iterator
 
 import numpy as np
 import polars as pl
-import scipy.sparse as sp
 
 from .._tables.data import Matrix, ReadOptions
 from .._tables.messages import InputError, quoted
@@ -16,7 +15,7 @@ _ROW = re.compile(r"\s*(?:[-+.\d][^\s:]*\s+)?(?:qid:\S+\s+)?\d+:[-+.\deE]+(?:\s|
 
 
 def is_svmlight(file: str, text: str) -> bool:
-    if re.search(r"\.(?:svm|libsvm|svmlight)(?:\.gz)?$", file, re.IGNORECASE):
+    if re.search(r"\.(?:svm|libsvm|svmlight)(?:\.(?:gz|bz2|xz|zip))?$", file, re.IGNORECASE):
         return True
     rows = [line.partition("#")[0].strip() for line in text.splitlines()]
     with_features = [row for row in rows if row and not re.fullmatch(r"[-+.\d]+", row)]
@@ -30,9 +29,11 @@ def is_svmlight(file: str, text: str) -> bool:
 
 
 def read_svmlight(lines: Lines, options: ReadOptions) -> Iterator[Matrix]:
-    while lines.peek(0):
+    import scipy.sparse as sp  # Every text file meets `is_svmlight`, and most need no SciPy.
+
+    while lines.remain():
         first_line = lines.taken + 1
-        text = lines.take_block().encode()
+        text = lines.take_block()
         try:
             labels, numbers, values, indices, indptr = _svmlight.parse(
                 text, first_line, limits.MAX_FEATURES

@@ -1,12 +1,12 @@
 """Text in any encoding and with any line ends, as blocks of whole lines."""
 
 import codecs
-import io
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import chain, pairwise
+from itertools import chain, islice, pairwise
 
+from .._tables.data import ReadOptions
 from .._tables.messages import InputError, quoted, warn
 from . import limits
 from .source import Source
@@ -22,71 +22,102 @@ _CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1259), 874, 932, 949, 950)]
 
 
 class Lines:
-    """A text file that can be taken a line or a block at a time, counting lines."""
+    """A text file as UTF-8, to be taken a line or a block at a time, counting lines.
 
-    def __init__(self, source: Source, encoding: str | None) -> None:
+    `block` holds whole lines, each ending in one newline. Those before `position` are taken.
+    """
+
+    def __init__(self, source: Source, options: ReadOptions) -> None:
         self.file = source.name
-        self.taken = 0
-        self._blocks = _blocks(source, encoding)
-        self._current = ""
-        self._position = 0
+        self.encoding = _marked_encoding(source.head) or options.encoding
+        self.block, self.position, self.taken = b"", 0, 0
+        self._usual = options.usual.encoding
+        self._blocks = self._whole_lines(source)
 
-    def peek(self, size: int | None = None) -> str:
-        """What is left of the current block, or its whole lines up to `size`; empty at the end."""
-        if self._position == len(self._current):
-            self._current, self._position = next(self._blocks, ""), 0
-        end = None if size is None else self._current.find("\n", self._position + size) + 1
-        return self._current[self._position : end or None]
+    @property
+    def code_page(self) -> str | None:
+        is_unicode = not self.encoding or codecs.lookup(self.encoding).name.startswith("utf")
+        return None if is_unicode else self.encoding
 
-    def take_block(self) -> str:
-        block = self.peek()
-        self._position += len(block)
-        self.taken += block.count("\n")
+    def remain(self) -> bool:
+        return self.position < len(self.block) or self.extend()
+
+    def extend(self) -> bool:
+        """Add the next block to what is left of this one. False at the end of the file."""
+        if following := next(self._blocks, b""):
+            self.block, self.position = self.block[self.position :] + following, 0
+        return bool(following)
+
+    def peek(self, size: int = 0) -> str:
+        """The next line and those of its block within `size` bytes; empty at the end."""
+        self.remain()
+        end = self.block.find(b"\n", self.position + size) + 1
+        return self.block[self.position : end or None].decode()
+
+    def take_block(self) -> bytes:
+        self.remain()
+        block = self.block[self.position :]
+        self.position = len(self.block)
+        self.taken += block.count(b"\n")
         return block
+
+    def skip(self, count: int) -> None:
+        for _ in islice(self, count):
+            pass
 
     def __iter__(self) -> "Lines":
         return self
 
     def __next__(self) -> str:
-        if not (line := self.peek(0)):
+        if not self.remain():
             raise StopIteration
-        self._position += len(line)
+        start, self.position = self.position, self.block.index(b"\n", self.position) + 1
         self.taken += 1
-        return line
+        return self.block[start : self.position].decode()
+
+    def _next_unread(self) -> int:
+        return self.taken + self.block.count(b"\n", self.position) + 1
+
+    def _whole_lines(self, source: Source) -> Iterator[bytes]:
+        unfinished = b""
+        for text, final in self._in_utf8(source):
+            if final:  # DOS ends a file with Ctrl-Z.
+                yield _newlines((unfinished + text).rstrip(b"\x1a")).removesuffix(b"\n") + b"\n"
+                return
+            # A return at the very end may be half of a line end.
+            if end := max(text.rfind(b"\n"), text.rfind(b"\r", 0, -1)) + 1:
+                yield _newlines(b"".join([unfinished, memoryview(text)[:end]]))
+                unfinished = b""
+            unfinished += text[end:]
+            if len(unfinished) > limits.MAX_LINE_BYTES:
+                raise InputError(
+                    f"{self.file}, line {self._next_unread()}: longer than the limit of "
+                    f"{limits.MAX_LINE_BYTES // 2**20} MiB."
+                )
+
+    def _in_utf8(self, source: Source) -> Iterator[tuple[bytes, bool]]:
+        """Each chunk, and whether it is the last."""
+        decoder = _decoder(self.encoding) if self.encoding else None
+        for chunk, following in pairwise(chain(source.chunks(), [b""])):
+            final = not following
+            if decoder is None and not chunk.isascii():
+                self.encoding = _guess_encoding(self.file, chunk, self._usual)
+                decoder = _decoder(self.encoding)
+            try:
+                text = decoder.decode(chunk, final).encode() if decoder else chunk
+            except UnicodeDecodeError as error:
+                before = error.object[: error.start].decode(error.encoding, "replace")
+                line = self._next_unread() + before.count("\n")
+                raise InputError(
+                    f"{self.file}, line {line}: byte 0x{error.object[error.start]:02X} is not "
+                    f"valid {self.encoding}. Correct it, or name the file's encoding, as in "
+                    "--encoding cp1252."
+                ) from error
+            yield text, final
 
 
-def _blocks(source: Source, encoding: str | None) -> Iterator[str]:
-    """Every line ends in one newline, the last included."""
-    encoding = _marked_encoding(source.head) or encoding
-    decoder = _decoder(encoding) if encoding else None
-    newlines = io.IncrementalNewlineDecoder(None, translate=True)
-    unfinished, lines_before = "", 0
-    for chunk, following in pairwise(chain(source.chunks(), [b""])):
-        final = not following
-        if decoder is None and not chunk.isascii():
-            encoding = _guess_encoding(source.name, chunk)
-            decoder = _decoder(encoding)
-        try:
-            text = decoder.decode(chunk, final) if decoder else chunk.decode("ascii")
-        except UnicodeDecodeError as error:
-            before = error.object[: error.start].decode(error.encoding, "replace")
-            line = lines_before + before.count("\n") + 1
-            raise InputError(
-                f"{source.name}, line {line}: byte 0x{error.object[error.start]:02X} is not valid "
-                f"{encoding}. Correct it, or name the file's encoding, as in --encoding cp1252."
-            ) from error
-        text = unfinished + newlines.decode(text, final)
-        if final:  # DOS ends a file with Ctrl-Z.
-            text = text.rstrip("\x1a").removesuffix("\n") + "\n"
-        whole, newline, unfinished = text.rpartition("\n")
-        if newline:
-            yield whole + newline
-            lines_before += whole.count("\n") + 1
-        if len(unfinished) > limits.MAX_LINE_BYTES:
-            raise InputError(
-                f"{source.name}, line {lines_before + 1}: longer than the limit of "
-                f"{limits.MAX_LINE_BYTES // 2**20} MiB."
-            )
+def _newlines(text: bytes) -> bytes:
+    return text.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in text else text
 
 
 def _decoder(encoding: str) -> codecs.IncrementalDecoder:
@@ -110,7 +141,7 @@ def _marked_encoding(head: bytes) -> str | None:
     return None
 
 
-def _guess_encoding(file: str, chunk: bytes) -> str:
+def _guess_encoding(file: str, chunk: bytes, usual: str | None) -> str:
     text = codecs.getincrementaldecoder("utf-8")("replace").decode(chunk)
     invalid = text.count("\ufffd") - chunk.count("\ufffd".encode())
     valid = len(text) - len(text.encode("ascii", "ignore")) - invalid
@@ -118,7 +149,7 @@ def _guess_encoding(file: str, chunk: bytes) -> str:
         return "utf-8"
 
     cells = [cell for cell in re.split(rb'[\r\n\t,;"]', chunk) if not cell.isascii()]
-    encoding = _code_page(b" ".join(list(dict.fromkeys(cells))[:2000]))
+    encoding = usual or _code_page(b" ".join(list(dict.fromkeys(cells))[:2000]))
     if encoding is None:
         raise InputError(
             f"{file} is not UTF-8, and its code page cannot be told for certain. Name it with "

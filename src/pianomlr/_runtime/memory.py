@@ -35,7 +35,12 @@ _CONTROLLERS = {
 def available_bytes() -> int:
     import psutil
 
-    return int(min([psutil.virtual_memory().available, *_room_in_control_groups()]))
+    rooms = [psutil.virtual_memory().available, *_room_in_control_groups()]
+    if hasattr(psutil, "RLIMIT_AS"):  # ulimit -v
+        process = psutil.Process()
+        if (limit := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+            rooms.append(max(0, limit - process.memory_info().vms))
+    return int(min(rooms))
 
 
 def require_memory(needed: float, task: str, advice: str) -> None:

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from .._solvers.result import History
@@ -14,7 +13,6 @@ from .labels import label_parts, rebuilt_label
 MAX_UNPACKED_BYTES = 2**36  # Of an array that takes more room in memory than in the file.
 
 Tensors = dict[str, NDArray[Any]]
-_SPARSE = {kind.__name__: kind for kind in (sp.csr_array, sp.csc_array)}
 
 
 class UnstorableError(TypeError):
@@ -49,7 +47,7 @@ def pack(value: Any, tensors: Tensors) -> Any:
         return {"set": pack(sorted(value, key=repr), tensors)}
     if isinstance(value, Mapping):
         return {"dict": [pack(list(pair), tensors) for pair in value.items()]}
-    if sp.issparse(value):
+    if hasattr(value, "tocsr"):
         matrix = value if value.format == "csc" else value.tocsr()
         parts = [f"{matrix.format}_array", matrix.shape, matrix.data, matrix.indices, matrix.indptr]
         return {"sparse": pack(parts, tensors)}
@@ -96,8 +94,12 @@ def unpack(node: Any, tensors: Tensors) -> Any:
     if tag == "history":
         return History(**body)
     if tag == "sparse":
+        import scipy.sparse as sp  # Slow to import, and most models predict without it.
+
         kind, shape, *parts = body
-        matrix = _SPARSE[kind](tuple(parts), shape=shape)
+        matrix = {"csr_array": sp.csr_array, "csc_array": sp.csc_array}[kind](
+            tuple(parts), shape=shape
+        )
         matrix.check_format(full_check=True)
         return matrix
     if tag == "label":

@@ -4,7 +4,7 @@ import functools
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import TypeVar, cast
 
@@ -12,13 +12,18 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from .data import BLOCK_CELLS, ReadOptions, Table
+from .data import ReadOptions, Table, TextFrame
 from .messages import InputError, quoted
 
 _Parsed = TypeVar("_Parsed")
 
-_WIDE = 100  # columns
-_SPREADSHEET_ERRORS = {"#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"}
+_PARSED_CELLS = 2**23  # Parsed at once, and kept: a smaller table is parsed only once.
+_NO_ROWS = np.empty(0, np.intp)
+TRUTH = {"false": "0", "true": "1"}
+_SPREADSHEET_ERRORS = {
+    *("#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"),
+    *("#spill!", "#calc!", "#field!", "#blocked!", "#connect!", "#busy!", "#unknown!"),
+}
 _MISSING_NAME = {"", "?", "na", "n/a", "nan", "null", "<na>", "\\n", *_SPREADSHEET_ERRORS}
 # These could be a category's name, but not a number.
 _MISSING_NUMBER = {*_MISSING_NAME, "none", "nil", "missing", "n.a.", ".", "-", "--", "\u2013", "—"}
@@ -51,12 +56,12 @@ def missing_spellings(options: ReadOptions, numeric: bool) -> set[str]:
     return (usual | added) - {spelling.strip().lower() for spelling in options.not_missing}
 
 
-def _missing_codes(options: ReadOptions) -> list[float]:
+def _missing_codes(table: Table) -> list[float]:
     """A code such as -999 is missing however it is formatted."""
     codes = []
-    for spelling in options.missing:
+    for spelling in table.options.missing:
         with suppress(ValueError):
-            codes.append(float(spelling))
+            codes.append(float(spelling.replace(",", ".") if table.decimal == "," else spelling))
     return codes
 
 
@@ -94,33 +99,52 @@ def is_missing_number(cell: str) -> bool:
     return cell.strip().lower() in _MISSING_NUMBER
 
 
-def as_text(table: Table, name: str) -> pl.Series:
-    """A column of any type as text."""
-    column = table.frame.get_column(name)
-    if column.dtype == pl.String:
-        return column
+def _as_text(table: Table, column: pl.Series) -> pl.Series:
+    if column.dtype == pl.Duration:
+        column = _seconds(column)
     if not column.dtype.is_nested():
         with suppress(pl.exceptions.PolarsError):
             return column.cast(pl.String)
     raise InputError(
-        f"{table.file}: column {quoted(name)} holds {column.dtype}, which is neither numbers "
-        "nor text. Leave it out with --drop."
+        f"{table.file}: column {quoted(column.name)} holds {column.dtype}, which is neither "
+        "numbers nor text. Leave it out with --drop."
     )
+
+
+def _seconds(durations: pl.Series) -> pl.Series:
+    return durations.dt.total_microseconds() / 1e6
+
+
+@_once
+def spellings(table: Table, name: str) -> tuple[list[str], NDArray[np.intp]]:
+    """The different cells of a column of any type, as text, and each row's place among them."""
+    if isinstance(table.frame, TextFrame):
+        return table.frame.cells.distinct(table.frame.positions[name])
+    cells = _as_text(table, table.frame[name]).fill_null("").to_list()
+    places = {cell: place for place, cell in enumerate(dict.fromkeys(cells))}
+    return list(places), np.fromiter(map(places.__getitem__, cells), np.intp, len(cells))
+
+
+def cell_at(table: Table, name: str, row: int) -> str:
+    texts, places = spellings(table, name)
+    return texts[int(places[row])].strip()
 
 
 @_once
 def distinct_names(table: Table, name: str) -> tuple[list[str | None], NDArray[np.intp]]:
-    """A column's spellings, cleaned and with None for missing, and each row's place among them."""
-    cells = as_text(table, name).to_list()
-    places = {cell: place for place, cell in enumerate(dict.fromkeys(cells))}
+    """A column's `spellings`, cleaned and with None for missing."""
+    texts, places = spellings(table, name)
     missing = missing_spellings(table.options, numeric=False)
-    if table.frame.get_column(name).dtype.is_float():  # A stored -1 is spelt -1.0.
-        missing = missing | set(map(str, _missing_codes(table.options)))
-    names = (clean(cell or "") for cell in places)
-    return (
-        [None if name.lower() in missing or not name else name for name in names],
-        np.fromiter(map(places.__getitem__, cells), np.intp, len(cells)),
-    )
+    if table.marks_missing and not table.options.legacy:
+        missing = {spelling.strip().lower() for spelling in table.options.missing}
+    if stored_type(table, name).is_float():  # A stored -1 is spelt -1.0.
+        missing = missing | set(map(str, _missing_codes(table)))
+    names = map(clean, texts)
+    return [None if name.lower() in missing or not name else name for name in names], places
+
+
+def stored_type(table: Table, name: str) -> pl.DataType:
+    return pl.String() if isinstance(table.frame, TextFrame) else table.frame[name].dtype
 
 
 def _bare(cells: pl.Series) -> pl.Series:
@@ -142,99 +166,91 @@ def _parse(bare: pl.Series, decimal: str) -> NDArray[np.float64]:
     return np.where(bare.str.contains(_NUMBER[decimal]).to_numpy(), values, np.nan)
 
 
-def find_decimal(columns: Iterable[pl.Series]) -> str | None:
+def find_decimal(cells: Sequence[str] | pl.Series) -> str | None:
     """The decimal mark that the cells show, or None if each could be read both ways."""
-    bare = _bare(pl.concat(columns).drop_nulls().unique())
+    if not len(cells):
+        return None
+    bare = _bare(pl.Series(cells, dtype=pl.String).unique())
     point, comma = (bare.str.contains(_NUMBER[decimal]).sum() for decimal in ".,")
     return None if point == comma else "." if point > comma else ","
 
 
-@_once
-def numbers(table: Table, name: str) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
+Numbers = tuple[NDArray[np.float64], NDArray[np.intp]]
+
+
+def numbers(table: Table, name: str) -> Numbers:
     """A column as numbers, and the rows that are neither numbers nor missing. Both give NaN."""
-    codes = _missing_codes(table.options)
-    finite = list(filter(math.isfinite, codes))  # In text, infinity also marks what is no number.
-    if name in (simple := _simple_columns(table)):
-        values = _without(simple[name], finite)
-    elif (column := table.frame[name]).dtype.is_numeric() or column.dtype == pl.Boolean:
-        values = _without(column.cast(pl.Float64).to_numpy(), codes)
-    else:
-        values = _without(_read_numbers(table, as_text(table, name)), finite)
+    return plain_numbers(table, name) or _formatted_numbers(table, name)
+
+
+def plain_numbers(table: Table, name: str) -> Numbers | None:
+    """`numbers` of a column that is stored as such, or whose text needs no interpreting."""
+    if isinstance(table.frame, TextFrame):
+        values = _parsed_in_bulk(table, table.frame, table.frame.positions[name])
+        return None if values is None else (values, _NO_ROWS)
+    column = table.frame[name]
+    if column.dtype == pl.Duration:
+        column = _seconds(column)
+    if not (column.dtype.is_numeric() or column.dtype == pl.Boolean):
+        return None
+    return with_strays(_without(column.cast(pl.Float64).to_numpy(), _missing_codes(table)))
+
+
+def _parsed_in_bulk(table: Table, frame: TextFrame, position: int) -> NDArray[np.float64] | None:
+    """Text lies row by row, so a column's neighbours are parsed with it."""
+    width = max(1, _PARSED_CELLS // max(1, len(table)))
+    first = position - position % width
+    if table.parsed.get(_parsed_in_bulk, (None,))[0] != first:
+        table.parsed.pop(_parsed_in_bulk, None)
+        values = np.empty((min(width, len(frame.columns) - first), len(table)))
+        missing = list(missing_spellings(table.options, numeric=True))
+        plain = frame.cells.numbers(values, first, table.decimal or "", missing)
+        table.parsed[_parsed_in_bulk] = first, _without(values, _missing_codes(table)), plain
+    _, values, plain = table.parsed[_parsed_in_bulk]
+    return values[position - first] if plain[position - first] else None
+
+
+@_once
+def _formatted_numbers(table: Table, name: str) -> Numbers:
+    texts, places = spellings(table, name)
+    return with_strays(read_numbers(table, name, texts)[places])
+
+
+def with_strays(values: NDArray[np.float64]) -> Numbers:
+    """Infinity stands for what is no finite number."""
     strays = np.isinf(values).nonzero()[0]
     return (np.where(np.isinf(values), np.nan, values) if strays.size else values), strays
 
 
-def _simple_columns(table: Table) -> dict[str, NDArray[np.float64]]:
-    """Those of a wide table's columns of text that hold only simple numbers and gaps.
+def read_numbers(table: Table, name: str, texts: list[str]) -> NDArray[np.float64]:
+    """For each of a column's `spellings`, or what is left of it without a unit: its value.
 
-    They are parsed many at a time, since a call to polars costs as much as a thousand cells.
+    NaN where it is missing, and infinity where it is no number.
     """
-    if _simple_columns not in table.parsed:
-        found = table.parsed[_simple_columns] = {}
-        if len(table.names) >= _WIDE and len(table):
-            texts = [column for column in table.frame.get_columns() if column.dtype == pl.String]
-            step = max(1, BLOCK_CELLS // len(table))
-            for start in range(0, len(texts), step):
-                columns = texts[start : start + step]
-                rows = _simple_numbers(table, pl.concat(columns)).reshape(len(columns), -1)
-                for at in np.flatnonzero(~np.isinf(rows).any(axis=1)):
-                    found[columns[at].name] = rows[at]
-    return cast("dict[str, NDArray[np.float64]]", table.parsed[_simple_columns])
-
-
-def _simple_numbers(table: Table, cells: pl.Series) -> NDArray[np.float64]:
-    """NaN where a cell is missing, and infinity where it takes its column to tell its meaning."""
-    values, rows = _plain_numbers(table, cells)
-    others = cells.gather(rows)
-    values[rows] = np.inf
-    if table.decimal == "," and table.options.decimal != ".":
-        simple = others.str.contains(r"^[+-]?[0-9]+,[0-9]+(?:[eE][+-]?[0-9]+)?$")
-        points = others.filter(simple).str.replace(",", ".", literal=True)
-        values[rows[simple.to_numpy()]] = points.cast(pl.Float64).to_numpy()
-    missing = list(missing_spellings(table.options, numeric=True))
-    values[rows[others.str.to_lowercase().is_in(missing).to_numpy()]] = np.nan
-    return values
-
-
-def _plain_numbers(table: Table, cells: pl.Series) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
-    """The cells that need no interpreting, and the rows of the others that are not empty."""
+    cells, codes = pl.Series(texts, dtype=pl.String), _missing_codes(table)
     plain = cells.cast(pl.Float64 if table.decimal == "." else pl.Int64, strict=False)
     values = plain.cast(pl.Float64).to_numpy(writable=True)
-    values = _without(values, list(filter(math.isinf, _missing_codes(table.options))))
-    if plain.null_count() == cells.null_count():
-        return values, np.empty(0, np.intp)
-    return values, np.flatnonzero((plain.is_null() & cells.is_not_null()).to_numpy())
+    values = _without(values, list(filter(math.isinf, codes)))
+    others = np.flatnonzero((plain.is_null() & (cells != "")).to_numpy())
+    if others.size:
+        bare = _bare(cells.gather(others))
+        has_points = table.decimal == "." and np.any(np.nan_to_num(values, posinf=0, neginf=0) % 1)
+        # A column's own evidence counts before the rest of the file's.
+        decimal = table.options.decimal or ("." if has_points else find_decimal(bare))
+        decimal = decimal or table.dialect.decimal or table.decimal
+        if decimal is None:
+            _refuse_ambiguous(table, name, others[abs(_parse(bare, ".") - _parse(bare, ",")) > 0])
+        parsed = _parse(bare, decimal or ".")
+        missing = bare.is_in(list(missing_spellings(table.options, numeric=True))).to_numpy()
+        values[others] = np.where(missing, np.nan, np.where(np.isnan(parsed), np.inf, parsed))
+    return _without(values, list(filter(math.isfinite, codes)))
 
 
-def _read_numbers(table: Table, cells: pl.Series) -> NDArray[np.float64]:
-    """NaN where a cell is missing and infinity where it is no number."""
-    values, rows = _plain_numbers(table, cells)
-    if not rows.size:
-        return values
-
-    # Only cells that are not plain numbers take the slow way, each spelling once.
-    spellings = cells.gather(rows).unique(maintain_order=True)
-    bare = _bare(spellings)
-    points_seen = table.decimal == "." and bool(
-        np.any(np.nan_to_num(values, posinf=0, neginf=0) % 1)
-    )
-    decimal = table.options.decimal or ("." if points_seen else _column_decimal(table, bare))
-    if decimal is None:
-        both = np.flatnonzero(np.abs(_parse(bare, ".") - _parse(bare, ",")) > 0)
-        if both.size:
-            spelling = spellings[int(both[0])]
-            raise InputError(
-                f"{table.where(int((cells == spelling).arg_true()[0]))}: {quoted(spelling)} in "
-                f"column {quoted(cells.name)} may have a decimal mark or a thousands separator. "
-                "Give --decimal . or --decimal , to say which mark the file uses."
-            )
-    parsed = _parse(bare, decimal or ".")
-    missing = bare.is_in(list(missing_spellings(table.options, numeric=True))).to_numpy()
-    parsed = np.where(missing, np.nan, np.where(np.isnan(parsed), np.inf, parsed))
-    values[rows] = cells.gather(rows).replace_strict(spellings, pl.Series(parsed)).to_numpy()
-    return values
-
-
-def _column_decimal(table: Table, bare: pl.Series) -> str | None:
-    """A column's own evidence counts before the rest of the file's."""
-    return find_decimal([bare]) or table.decimal
+def _refuse_ambiguous(table: Table, name: str, ambiguous: NDArray[np.intp]) -> None:
+    if ambiguous.size:
+        row = int(np.argmax(spellings(table, name)[1] == ambiguous[0]))
+        raise InputError(
+            f"{table.where(row)}: {quoted(cell_at(table, name, row))} in column {quoted(name)} may "
+            "have a decimal mark or a thousands separator. "
+            "Give --decimal . or --decimal , to say which mark the file uses."
+        )

@@ -2,20 +2,33 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import polars as pl
-import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from .messages import InputError, quoted, some
 
+_Item = TypeVar("_Item")
+
 BLOCK_CELLS = 2**21  # Rows times columns in a block from a reader that counts in rows.
+_BATCH_CELLS = 2**17  # Of the columns that are worked on together: they stay in the cache.
 _FILLERS = re.compile(r"[\s_.-]+")
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How a file is written, as far as it or the user has shown."""
+
+    encoding: str | None = None
+    separator: str | None = None
+    quotes: bool | None = None
+    decimal: str | None = None
+    sheet: str | None = None
 
 
 @dataclass(frozen=True)
@@ -24,6 +37,7 @@ class ReadOptions:
 
     encoding: str | None = None
     separator: str | None = None
+    quotes: bool | None = None
     decimal: str | None = None
     header: bool | None = None
     skip_lines: int | None = None
@@ -34,6 +48,10 @@ class ReadOptions:
     expected_names: tuple[str, ...] = ()
     expect_header: bool = True
     only_column: str | None = None  # If this is the whole first line, the others are whole cells.
+    only_text: bool = False  # Whether that column is free text, which needs no header.
+    usual: Dialect = Dialect()  # The training file's, which settles what this one leaves open.
+    keep_blank: bool = False  # Whether a row of empty cells is a row, as it is when predicting.
+    legacy: bool = False  # Whether cells mean what they did when release 0.1.0 fitted the model.
 
 
 def name_key(name: str) -> str:
@@ -58,6 +76,65 @@ def column_names(header: Sequence[str]) -> list[str]:
     return list(names)
 
 
+def batches(columns: Sequence[_Item], n_rows: int) -> Iterator[Sequence[_Item]]:
+    step = max(1, _BATCH_CELLS // max(1, n_rows))
+    return (columns[start : start + step] for start in range(0, len(columns), step))
+
+
+class Cells(Protocol):
+    """A grid of text, held compactly. The readers have the compiled one."""
+
+    @property
+    def nbytes(self) -> int: ...
+
+    def __len__(self) -> int: ...
+
+    def filter(self, keep: NDArray[np.bool_], /) -> "Cells": ...
+
+    def cell(self, row: int, column: int, /) -> str: ...
+
+    def distinct(self, column: int, /) -> tuple[list[str], NDArray[np.int64]]:
+        """A column's different cells, and each row's place among them."""
+
+    def numbers(
+        self, out: NDArray[np.float64], first: int, mark: str, missing: list[str]
+    ) -> list[bool]:
+        """Parse the columns from `first` into the rows of `out`, with NaN for missing.
+
+        Only those are done that hold nothing but plain numbers with this decimal mark and gaps.
+        Returns whether each is. `missing` is in lower case.
+        """
+
+
+@dataclass(frozen=True)
+class TextFrame:
+    """Named columns of text. It has the few members of a polars frame that a table needs."""
+
+    columns: list[str]
+    cells: Cells
+
+    @cached_property
+    def positions(self) -> dict[str, int]:
+        return {name: position for position, name in enumerate(self.columns)}
+
+    def __getitem__(self, name: str) -> pl.Series:
+        texts, places = self.cells.distinct(self.positions[name])
+        return pl.Series(name, [text or None for text in texts], pl.String).gather(places)
+
+    def filter(self, keep: NDArray[np.bool_]) -> "TextFrame":
+        return replace(self, cells=self.cells.filter(keep))
+
+    def row(self, index: int) -> tuple[str | None, ...]:
+        index %= len(self.cells)
+        return tuple(self.cells.cell(index, at) or None for at in range(len(self.columns)))
+
+    def rows(self) -> list[tuple[str | None, ...]]:
+        return list(map(self.row, range(len(self.cells))))
+
+    def estimated_size(self) -> int:
+        return self.cells.nbytes
+
+
 @dataclass(frozen=True, kw_only=True)
 class Rows:
     """Some rows of a file, each knowing where it came from."""
@@ -66,6 +143,7 @@ class Rows:
     lines: NDArray[np.int64]
     options: ReadOptions
     unit: str = "line"
+    weights: NDArray[np.float64] | None = None
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -78,11 +156,14 @@ class Rows:
 class Table(Rows):
     """Columns of text as it was written, or of the types that the format records."""
 
-    frame: pl.DataFrame
+    frame: pl.DataFrame | TextFrame
     has_header: bool = True
     decimal: str | None = "."  # None when the file does not show which mark it uses.
     target: str | None = None  # The column that the format sets aside for labels.
     nominal: frozenset[str] = frozenset()  # Columns that the format declares as categories.
+    roles: Mapping[str, str] = field(default_factory=dict)  # Or as "text", "index" or "nested".
+    marks_missing: bool = False  # Whether the format does, so that NA is a name like any other.
+    dialect: Dialect = Dialect()
 
     @cached_property
     def names(self) -> list[str]:
@@ -130,7 +211,7 @@ class Table(Rows):
 class Matrix(Rows):
     """Sparse numeric rows, with columns numbered as in the file."""
 
-    values: sp.csr_array
+    values: Any  # A CSR array. SciPy is imported only for files that need it.
     labels: pl.Series | None
     first_index: int | None  # None where the format allows both 0 and 1.
 

@@ -1,16 +1,27 @@
 """From the rows of a file to the matrix that a classifier takes."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import compress
+from itertools import compress, groupby
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from .columns import DENSE_WIDTH, KINDS, Category, Column, Features, Gaps, Number, Text
-from .data import Matrix, Table
+from .columns import (
+    DENSE_WIDTH,
+    KINDS,
+    Category,
+    Column,
+    Features,
+    Gaps,
+    Number,
+    Text,
+    encode_numbers,
+)
+from .data import Dialect, Matrix, ReadOptions, Table, batches
+from .index import marked_index
 from .messages import InputError, counted, some, warn
 
 
@@ -19,10 +30,11 @@ class TableEncoder:
     """The columns in use, and enough of the training file's shape to find them in another."""
 
     columns: list[Column]
-    others: list[str]  # Every column but the target, used or not, in the file's order.
+    others: list[str]  # Every column but the target and an index, used or not, in order.
     has_header: bool
     target: str | None = None
     target_position: int = -1
+    dialect: Dialect | None = field(default_factory=Dialect)  # None if release 0.1.0 read it.
     # Columns whose weights are all zero. They are not read, so a file need not have them.
     idle: frozenset[str] = field(default=frozenset(), kw_only=True)
 
@@ -53,6 +65,19 @@ class TableEncoder:
         wide = len(self.feature_names) > DENSE_WIDTH * len(self.columns)
         return wide or any(isinstance(column, Text) for column in self.columns)
 
+    def read_options(self, options: ReadOptions) -> ReadOptions:
+        """The user's `options`, with what the training file showed."""
+        only = self.columns[0] if len(self.columns) == 1 else None
+        return replace(
+            options,
+            expected_names=tuple(self.others) if self.has_header else (),
+            expect_header=self.has_header,
+            only_column=None if only is None else only.name,
+            only_text=isinstance(only, Text),
+            usual=self.dialect or Dialect(),
+            legacy=self.dialect is None,
+        )
+
     def match(self, table: Table, target: str | None = None) -> tuple[list[str], str | None]:
         """What `table` calls each column that is needed, and its target if it has one."""
         target = table.resolve(target, "--target") if target else None
@@ -73,11 +98,15 @@ class TableEncoder:
     def _target_by_name(self, table: Table) -> str | None:
         if self.target is not None:
             return table.find(self.target)
-        spare = set(table.names) - {table.find(column.name) for column in self.columns}
+        spare = set(table.names) - set(marked_index(table))
+        spare -= {table.find(column.name) for column in self.columns}
         return spare.pop() if len(spare) == 1 else None
 
     def _match_by_position(self, table: Table, target: str | None) -> tuple[list[str], str | None]:
-        names = table.names.copy()
+        if len(table.names) == len(self.columns) == 1 and table.roles == {table.names[0]: "text"}:
+            return table.names[: len(self._needed)], None
+        index = [] if self.dialect is None else marked_index(table)
+        names = [name for name in table.names if name not in index]
         while len(names) > len(self.others) + 1 and table.frame[names[-1]].is_null().all():
             names.pop()  # Made by a separator at the end of every row.
         if target is None and len(names) == len(self.others) + 1:
@@ -96,28 +125,55 @@ class TableEncoder:
         return [named[column.name] for column in self._needed], target
 
     def encode(self, table: Table, gaps: Gaps, target: str | None = None) -> Features:
-        names = iter(self.match(table, target)[0])
-        parts = (
-            None if column.name in self.idle else column.encode(table, next(names), gaps)
-            for column in self.columns
-        )
-        if self._sparse:
-            blocks = [
-                sp.csr_array((len(table), width) if part is None else part)
-                for part, width in zip(parts, self._widths, strict=True)
-            ]
-            return sp.hstack(blocks, format="csr")
-        features, start = np.zeros((len(table), sum(self._widths)), order="F"), 0
-        for part, width in zip(parts, self._widths, strict=True):
-            if part is not None:
-                block = part if isinstance(part, np.ndarray) else part.toarray()
-                features[:, start : start + width] = block
-            start += width
+        if self.dialect is None and not table.options.legacy:
+            table = replace(table, options=replace(table.options, legacy=True))
+        needed = (column.name for column in self._needed)
+        names = dict(zip(needed, self.match(table, target)[0], strict=True))
+        return (self._encode_sparse if self._sparse else self._encode_dense)(table, names, gaps)
+
+    def _runs(self, n_rows: int) -> Iterator[tuple[Any, slice]]:
+        """Batches of numbers and single other columns, each with the place of its features."""
+        widths, start = iter(self._widths), 0
+        for together, run in groupby(self.columns, self._is_read_number):
+            columns = list(run)
+            for batch in batches(columns, n_rows) if together else ([one] for one in columns):
+                end = start + sum(next(widths) for _ in batch)
+                yield batch, slice(start, end)
+                start = end
+
+    def _is_read_number(self, column: Column) -> bool:
+        return isinstance(column, Number) and column.name not in self.idle
+
+    def _encode_dense(self, table: Table, names: dict[str, str], gaps: Gaps) -> Features:
+        features = np.zeros((len(table), sum(self._widths)), order="F")
+        for run, place in self._runs(len(table)):
+            if self._is_read_number(first := run[0]):
+                found = [names[column.name] for column in run]
+                encode_numbers(run, table, found, gaps, features[:, place].T)
+            elif first.name in names:
+                part = first.encode(table, names[first.name], gaps)
+                features[:, place] = part if isinstance(part, np.ndarray) else part.toarray()
         return features
+
+    def _encode_sparse(self, table: Table, names: dict[str, str], gaps: Gaps) -> Features:
+        import scipy.sparse as sp
+
+        blocks = []
+        for run, place in self._runs(len(table)):
+            part: Any = (len(table), place.stop - place.start)  # All zeros.
+            if self._is_read_number(first := run[0]):
+                part = np.empty(part, order="F")
+                encode_numbers(run, table, [names[column.name] for column in run], gaps, part.T)
+            elif first.name in names:
+                part = first.encode(table, names[first.name], gaps)
+            blocks.append(sp.csr_array(part, dtype=np.float64))
+        return sp.hstack(blocks, format="csr")
 
     def to_dict(self) -> dict[str, Any]:
         columns = [{"kind": column.kind} | _fields(column) for column in self.columns]
-        return _fields(self) | {"columns": columns}
+        stored = _fields(self) | {"columns": columns}
+        dialect = stored.pop("dialect")
+        return stored if dialect is None else stored | {"dialect": vars(dialect)}
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "TableEncoder":
@@ -125,7 +181,9 @@ class TableEncoder:
             KINDS[column["kind"]](**{key: column[key] for key in column if key != "kind"})
             for column in stored["columns"]
         ]
-        return cls(columns, **{key: stored[key] for key in stored if key != "columns"})
+        dialect = Dialect(**stored["dialect"]) if "dialect" in stored else None
+        rest: dict[str, Any] = stored | {"columns": columns, "dialect": dialect}
+        return cls(**rest)
 
 
 @dataclass(frozen=True)
@@ -160,7 +218,9 @@ class MatrixEncoder:
             "Give --first-index 0 or --first-index 1."
         )
 
-    def encode(self, matrix: Matrix, gaps: Gaps) -> sp.csr_array:
+    def encode(self, matrix: Matrix, gaps: Gaps) -> Features:
+        import scipy.sparse as sp
+
         values = matrix.values
         if matrix.first_index is not None:
             if values.shape[1] != self.width:

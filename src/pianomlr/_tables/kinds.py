@@ -1,33 +1,31 @@
 """Decide from training data what each column is, and learn its encoding."""
 
-import math
 import re
 from collections import Counter
-from collections.abc import Container, Mapping
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
+import polars as pl
 from numpy.typing import NDArray
 
-from .cells import distinct_names, numbers
-from .columns import (
-    WORD,
-    Category,
-    Column,
-    Number,
-    Text,
-    stray_error,
-    word_vectorizer,
-)
-from .data import Table
+from . import notation
+from .cells import cell_at, distinct_names, numbers, plain_numbers, spellings, stored_type
+from .columns import NO_VALUE, WORD, Category, Column, Number, Text, stray_error
+from .data import Table, batches
+from .index import index_columns
 from .levels import by_frequency, count_levels, warn_of_lookalikes
 from .messages import InputError, counted, flag, quoted, some, warn
 
 _ENOUGH_ROWS = 20  # With fewer, values that are all different mean nothing.
+_FEW_DATES = 12  # As many as months, which do well as categories.
+_SAMPLE = 1000  # Different cells by which a column is judged.
+_MOSTLY = 0.8  # Of them, which make a column one of dates, times or quantities despite the rest.
 _IDENTIFIER_NAME = re.compile(r"(?i:(?:^|[\W_])(?:id|no|nr|key|index|row)\W*$)|[a-z]I[Dd]$")
 _DATE = re.compile(
     r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/. ](?:\d\d?|[A-Za-z]{3,9})[-/. ]\d\d(?:\d\d)?"
-    r"|[A-Za-z]{3,9} \d\d?,? \d{4})(?:[ T]\d.*)?"
+    r"|[A-Za-z]{3,9} \d\d?,? \d{4}|\d{4}[-/][01]\d)(?:,?[ T]\d.*)?"
 )
 
 
@@ -50,24 +48,37 @@ class Preparation:
     kinds: Mapping[str, str]
     standardize: bool = True
     full_rank: bool = False  # Without a penalty, every category needs a reference level.
+    named: Container[str] = ()  # Asked for by name, and so used even if they are an index.
+
+
+class _Numeric(NamedTuple):
+    """A column that holds numbers, before they are measured."""
+
+    name: str
+    values: NDArray[np.float64]
+    forced: bool = False
+    unit: Sequence[str] = ()
+    is_time: bool = False
 
 
 _Outcome = tuple[Column | None, Decision]
 
 
 def plan_columns(table: Table, choices: Preparation) -> tuple[list[Column], list[Decision]]:
-    columns, decisions = [], []
-    for name in table.names:
-        if name == choices.target:
-            continue
-        column, decision = (
-            _plan(table, name, choices)
-            if name in choices.use
-            else _unused(name, "left out as asked")
-        )
-        decisions.append(decision)
-        if column is not None:
-            columns.append(column)
+    names = [name for name in table.names if name != choices.target]
+    index, outcomes = set(index_columns(table)), {}
+    for batch in batches(names, len(table)):
+        numeric = []
+        for name in batch:
+            found = _plan(table, name, choices, name in index)
+            if isinstance(found, _Numeric):
+                numeric.append(found)
+            else:
+                outcomes[name] = found
+        for found in _numbers(table, numeric, choices) if numeric else ():
+            outcomes[found[1].name] = found
+    columns = [column for name in names if (column := outcomes[name][0]) is not None]
+    decisions = [outcomes[name][1] for name in names]
     if not columns:
         reasons = [f"{quoted(decision.name)}: {decision.detail}" for decision in decisions]
         raise InputError(
@@ -81,28 +92,95 @@ def _unused(name: str, reason: str) -> _Outcome:
     return None, Decision(name, "unused", reason)
 
 
-def _plan(table: Table, name: str, choices: Preparation) -> _Outcome:
-    kind = choices.kinds.get(name, "category" if name in table.nominal else None)
-    if kind in (None, "number"):
-        values, strays = numbers(table, name)
-        if kind or _is_numeric(table, name, values, strays):
-            return _number(name, values, choices.standardize, forced=bool(kind))
+def _left_out(name: str, reason: str, *options: str) -> _Outcome:
+    advice = " or ".join(flag(option, name) for option in options)
+    warn(
+        f"Column {quoted(name)} {reason}, so it is left out." + (advice and f" {advice} keeps it.")
+    )
+    return _unused(name, reason)
+
+
+def _plan(table: Table, name: str, choices: Preparation, is_index: bool) -> _Outcome | _Numeric:
+    if name not in choices.use:
+        return _unused(name, "left out as asked")
+    kind = choices.kinds.get(name)
+    if kind is None and name not in choices.named:
+        if is_index and count_levels(table, name):
+            return _left_out(name, "is a row index", "--number", "--category")
+        if stored_type(table, name).is_nested() or table.roles.get(name) == "nested":
+            return _left_out(name, "holds lists or records")
+    if kind is None and name in table.nominal:
+        kind = "category"
+    if kind is None and table.roles.get(name) == "text":
+        kind = "text"
+    if kind in (None, "number") and (numeric := _numeric(table, name, forced=bool(kind))):
+        return numeric
 
     counts = count_levels(table, name)
     if not counts:
         return _unused(name, "no values")
     if kind is None:
         if reason := _reason_to_leave_out(counts):
-            warn(
-                f"Column {quoted(name)} {reason}, so it is left out. "
-                f"{flag('--category', name)} or {flag('--text', name)} keeps it."
-            )
-            return _unused(name, reason)
+            return _left_out(name, reason, "--category", "--text")
         kind = "text" if _is_text(counts) else "category"
-    missing = len(table) - counts.total()
     if kind == "text":
-        return _text(table, name, missing)
-    return _category(name, counts, missing, choices.full_rank)
+        return _text(table, name, len(table) - counts.total())
+    return _category(table, name, choices.full_rank)
+
+
+def _numeric(table: Table, name: str, forced: bool) -> _Numeric | None:
+    if plain := plain_numbers(table, name):
+        is_numeric = forced or not plain[1].size or _is_numeric(table, name, *plain)
+        is_time = stored_type(table, name) == pl.Duration
+        return _Numeric(name, plain[0], forced, is_time=is_time) if is_numeric else None
+    if not forced and not re.search(r"\d", "".join(spellings(table, name)[0])):
+        return None
+    texts = notation.present(table, name)
+    if texts and notation.are_times(texts):
+        warn(
+            f"Column {quoted(name)} holds times, such as {quoted(texts[0])}, which are read as "
+            f"numbers of seconds. {flag('--category', name)} makes categories of them."
+        )
+        return _Numeric(name, notation.times(table, name)[0], forced, is_time=True)
+
+    values, strays = numbers(table, name)
+    if strays.size and texts and (quantity := _quantity(table, name, texts, forced)):
+        return quantity
+    code = next(filter(notation.is_code, texts), None)
+    if code and not forced and not np.any(np.nan_to_num(values) % 1):
+        warn(
+            f"Column {quoted(name)} has leading zeros, as in {quoted(code)}, so it holds codes. "
+            f"{flag('--number', name)} reads them as numbers."
+        )
+        return None
+    is_numeric = forced or _is_numeric(table, name, values, strays)
+    return _Numeric(name, values, forced) if is_numeric else None
+
+
+def _quantity(table: Table, name: str, texts: list[str], forced: bool) -> _Numeric | None:
+    if not (unit := notation.shared_unit(texts)):
+        if len(texts) > _FEW_DATES and _mostly(notation.is_quantity, texts):
+            warn(
+                f"Column {quoted(name)} has numbers whose units are not all the same "
+                f"({some(texts, 3)}), so it is not read as numbers. Write them in one unit."
+            )
+        return None
+    values, strays = notation.quantities(table, name, unit)
+    if strays.size and not forced:
+        return None
+    if unit[0] and not notation.is_currency(unit[0]) and not forced:
+        if _is_identifier(name, values, np.nanmax(values) - np.nanmin(values)):
+            return None
+        warn(
+            f"Column {quoted(name)} is read as the numbers after {quoted(unit[0])}. "
+            f"If they are only names, give {flag('--category', name)}."
+        )
+    return _Numeric(name, values, forced, unit)
+
+
+def _mostly(test: Callable[[str], Any], texts: Sequence[str]) -> bool:
+    sample = texts[:_SAMPLE]
+    return sum(bool(test(text)) for text in sample) >= _MOSTLY * len(sample)
 
 
 def _is_numeric(
@@ -118,36 +196,70 @@ def _is_numeric(
     if 3 * n_numbers >= strays.size:
         warn(
             f"Column {quoted(name)} mixes {counted(n_numbers, 'number')} with other values, such "
-            f"as {quoted(table.frame[name][int(strays[0])])} ({table.where(strays[0])}), so it is "
+            f"as {quoted(cell_at(table, name, strays[0]))} ({table.where(strays[0])}), so it is "
             f"not read as numbers. {number} treats the others as missing."
         )
     return False
 
 
-def _number(name: str, values: NDArray[np.float64], standardize: bool, forced: bool) -> _Outcome:
-    known = values[~np.isnan(values)]
-    if not known.size:
-        return _unused(name, "no numbers")
-    low, high, missing = float(known.min()), float(known.max()), values.size - known.size
-    size = max(-low, high) or 1.0  # Keeps the squares from overflowing.
-    scaled = known / size
-    mean = low if low == high else float(scaled.sum()) / known.size * size
-    # The deviation is that of the column after its gaps are filled with the mean.
-    deviation = math.sqrt(np.square(scaled - mean / size).sum() / values.size) * size
-    if not forced and _is_identifier(name, known, high - low):
+class _Measures(NamedTuple):
+    low: float
+    high: float
+    mean: float
+    deviation: float  # After the gaps are filled with the mean.
+    missing: int
+
+
+def _measure(columns: Sequence[NDArray[np.float64]]) -> list[_Measures]:
+    """All at once, for the sake of wide tables."""
+    values = np.stack(columns)
+    n, gaps = values.shape[1], np.isnan(values)
+    missing = np.count_nonzero(gaps, axis=1) if gaps.any() else np.zeros(len(values), int)
+    low, high = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
+    size = np.maximum(-low, high)  # Keeps the squares from overflowing.
+    size[size == 0] = 1
+    values /= size[:, None]
+    np.copyto(values, 0, where=gaps)
+    mean = values.sum(axis=1) / np.maximum(n - missing, 1)
+    values -= mean[:, None]
+    np.copyto(values, 0, where=gaps)
+    deviation = np.sqrt(np.einsum("ij,ij->i", values, values) / n) * size
+    mean, deviation = np.where(low == high, [low, 0 * low], [mean * size, deviation])
+    found = low, high, mean, deviation, missing
+    return list(map(_Measures, *(part.tolist() for part in found)))
+
+
+def _numbers(table: Table, columns: list[_Numeric], choices: Preparation) -> list[_Outcome]:
+    measures = _measure([column.values for column in columns])
+    return [_number(table, *each, choices) for each in zip(columns, measures, strict=True)]
+
+
+def _number(table: Table, column: _Numeric, measures: _Measures, choices: Preparation) -> _Outcome:
+    name, values, forced, unit, is_time = column
+    low, high, mean, deviation, missing = measures
+    if missing == values.size:
+        return _unused(name, "no numbers" if forced else "no values")
+    if low == high and missing and not forced:  # A tick or a blank: the mean would erase it.
+        return _category(table, name, choices.full_rank)
+    if not (forced or is_time or unit) and _is_identifier(name, values, high - low):
         warn(
             f"Column {quoted(name)} looks like an identifier, which says nothing about new rows. "
             f"{flag('--drop', name)} leaves it out."
         )
     detail = f"always {low:g}" if low == high else f"{low:g} to {high:g}"
-    detail += ", standardised" if standardize and low < high else ""
+    detail += " seconds" if is_time else f" ({' '.join(unit).strip()})" if unit else ""
+    detail += ", standardised" if choices.standardize and low < high else ""
     detail += f"; missing becomes the mean, {mean:g}" if missing else ""
-    centre, scale = (mean, deviation or 1.0) if standardize else (0.0, 1.0)
-    return Number(name, mean, centre, scale, forced), Decision(name, "number", detail, missing)
+    centre, scale = (mean, deviation or 1.0) if choices.standardize else (0.0, 1.0)
+    number = Number(name, mean, centre, scale, forced, low, high, unit, is_time)
+    return number, Decision(name, "number", detail, missing)
 
 
 def _is_identifier(name: str, values: NDArray[np.float64], span: float) -> bool:
     """Whole numbers, nearly all different, that count up or are named like one."""
+    if span < 0.9 * _ENOUGH_ROWS or values[0] % 1 > 0:  # Spares most columns a pass.
+        return False
+    values = values[~np.isnan(values)]
     n = values.size
     if n < _ENOUGH_ROWS or span < 0.9 * n or np.any(values % 1):
         return False
@@ -156,9 +268,10 @@ def _is_identifier(name: str, values: NDArray[np.float64], span: float) -> bool:
 
 
 def _reason_to_leave_out(counts: Counter[str]) -> str | None:
-    sample = list(counts)[:1000]
-    if len(counts) > 12 and all(map(_DATE.fullmatch, sample)):
+    if len(counts) > _FEW_DATES and _mostly(_DATE.fullmatch, list(counts)):
         return "holds dates"
+    if len(counts) > 1 and _mostly(notation.is_time, list(counts)):
+        return "holds times in more than one form"
     if len(counts) >= max(_ENOUGH_ROWS, 0.95 * counts.total()) and not _is_text(counts):
         return "looks like an identifier"
     return None
@@ -166,7 +279,7 @@ def _reason_to_leave_out(counts: Counter[str]) -> str | None:
 
 def _is_text(counts: Counter[str]) -> bool:
     """Several words a cell, and too many different cells for categories."""
-    sample = list(counts)[:1000]
+    sample = list(counts)[:_SAMPLE]
     words = [
         len(cell.split()) if cell.isascii() else len(re.findall(WORD, cell)) for cell in sample
     ]
@@ -175,23 +288,32 @@ def _is_text(counts: Counter[str]) -> bool:
     return bool(np.mean(words) >= 2.5) and len(counts) > max(5, counts.total() / 3)
 
 
-def _category(name: str, counts: Counter[str], missing: int, full_rank: bool) -> _Outcome:
-    levels = by_frequency(counts)
-    if len(levels) == 1:
-        return _unused(name, f"always {quoted(levels[0])}")
-    warn_of_lookalikes(name, levels)
+def _category(table: Table, name: str, full_rank: bool) -> _Outcome:
+    counts = count_levels(table, name)
+    values, missing = by_frequency(counts), len(table) - counts.total()
+    if len(values) == 1 and not missing:
+        return _unused(name, f"always {quoted(values[0])}")
+    warn_of_lookalikes(name, values)
+    if len(values) == 1:
+        detail = f"{quoted(values[0])} against missing"
+        return Category(name, [NO_VALUE, *values], True), Decision(
+            name, "category", detail, missing
+        )
+    levels = [*values, NO_VALUE] if missing else values
     has_reference = full_rank or len(levels) == 2
-    detail = f"{len(levels):,} values, one-hot: {some(levels, 3)}"
-    detail += f"; against {quoted(levels[0])}" if has_reference else ""
-    detail += f"; missing becomes {quoted(levels[0])}" if missing else ""
+    detail = f"{len(values):,} values, one-hot: {some(values, 3)}"
+    detail += f"; against {quoted(values[0])}" if has_reference else ""
+    detail += "; missing is one more" if missing else ""
     return Category(name, levels, has_reference), Decision(name, "category", detail, missing)
 
 
 def _text(table: Table, name: str, missing: int) -> _Outcome:
+    from sklearn.feature_extraction.text import TfidfVectorizer  # Predicting does without.
+
     texts, places = distinct_names(table, name)
     try:
         # In a large table, words seen once are most of the words and little of the signal.
-        vectorizer = word_vectorizer(min_df=2 if len(table) >= 1000 else 1)
+        vectorizer = TfidfVectorizer(token_pattern=WORD, min_df=2 if len(table) >= 1000 else 1)
         vectorizer.fit(texts[place] or "" for place in places)
     except ValueError:
         return _unused(name, "no words that recur")

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from .cells import as_text, is_number, same_key
+from .cells import cell_at, is_number, same_key, stored_type
 from .data import Data, Matrix, Table
 from .levels import MISSING, Levels, count_levels, warn_of_lookalikes
 from .messages import InputError, counted, flag, quoted, some, warn
@@ -21,9 +21,9 @@ _TOTAL = re.compile(r"\s*(?:(?:grand )?totals?|sum|summe|gesamt)\s*:?\s*", re.IG
 
 
 def label_table(data: Data, target: str) -> Table:
-    """The labels of either kind of data, as a table of the one column `target`."""
+    """The labels of either kind of data, as the column `target` of a table."""
     if isinstance(data, Table):
-        return replace(data, frame=data.frame.select(data.frame[target]))
+        return data
     if data.labels is None or data.labels.null_count() == len(data):
         raise InputError(f"{data.file} has no labels.")
     frame = pl.DataFrame({target: data.labels})
@@ -36,6 +36,8 @@ def select_rows(data: _Data, keep: NDArray[np.bool_]) -> _Data:
     if keep.all():
         return data
     kept: dict[str, Any] = {"lines": data.lines[keep]}
+    if data.weights is not None:
+        kept["weights"] = data.weights[keep]
     if isinstance(data, Table):
         kept["frame"] = data.frame.filter(keep)
     else:
@@ -59,10 +61,10 @@ def without_total(data: Table) -> Table:
     return data
 
 
-def report_unlabelled(labels: Table, missing: NDArray[np.bool_]) -> None:
+def report_unlabelled(labels: Table, name: str, missing: NDArray[np.bool_]) -> None:
     if missing.any():
-        name, first = labels.names[0], int(missing.argmax())
-        cell = (as_text(labels, name)[first] or "").strip()
+        first = int(missing.argmax())
+        cell = cell_at(labels, name, first)
         advice = f" If {quoted(cell)} is a class, give {flag('--not-missing', cell)}."
         warn(
             f"Left out {counted(int(missing.sum()), 'row')} with no value of {quoted(name)} "
@@ -87,9 +89,9 @@ def training_labels(
         warn(f"{counted(len(rare), 'class has', 'classes have')} a single row: {some(rare)}.")
 
     codes, _ = Levels(names).codes(table, target)
-    report_unlabelled(table, codes == MISSING)
+    report_unlabelled(table, target, codes == MISSING)
     # Numbers that the format stores as floats are classes 1 and 2, not "1.0" and "2.0".
-    plain = list(map(same_key, names)) if table.frame[target].dtype.is_float() else names
+    plain = list(map(same_key, names)) if stored_type(table, target).is_float() else names
     if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", name) for name in plain):
         classes = np.array(list(map(int, plain)))
     else:

@@ -1,13 +1,13 @@
 """The distinct values of a column of names, be they categories or classes."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .cells import alike_key, distinct_names, same_key
-from .data import Table
+from .cells import TRUTH, alike_key, clean, distinct_names, same_key, spellings
+from .data import ReadOptions, Table
 from .messages import quoted, some, warn
 
 MISSING, UNSEEN = -1, -2
@@ -15,9 +15,9 @@ MISSING, UNSEEN = -1, -2
 
 def count_levels(table: Table, name: str) -> Counter[str]:
     """How often each value occurs, under its most usual spelling."""
-    spellings, places = distinct_names(table, name)
+    names, places = distinct_names(table, name)
     groups: dict[str, dict[str, int]] = {}
-    for spelling, count in zip(spellings, np.bincount(places).tolist(), strict=True):
+    for spelling, count in zip(names, np.bincount(places).tolist(), strict=True):
         if spelling is not None:
             group = groups.setdefault(same_key(spelling), {})
             group[spelling] = group.get(spelling, 0) + count
@@ -41,27 +41,49 @@ def warn_of_lookalikes(name: str, levels: Sequence[str]) -> None:
         )
 
 
+def _loose_key(name: str) -> str:
+    """Also equal for what programs turn into each other: True and 1, or 007 and 7."""
+    key = alike_key(name)
+    return key.lstrip("0") or "0" if key.isdecimal() else TRUTH.get(key, key)
+
+
 class Levels:
     """Finds the known value that a spelling stands for."""
 
     def __init__(self, levels: Sequence[str]) -> None:
         self._same = {same_key(level): code for code, level in enumerate(levels)}
         self._same |= {level: code for code, level in enumerate(levels)}
-        self._alike: dict[str, int] = {}
-        for code, key in enumerate(map(alike_key, levels)):
-            self._alike[key] = UNSEEN if key in self._alike else code
+        self._alike = _unambiguous(map(alike_key, levels))
+        self._loose = _unambiguous(map(_loose_key, levels))
 
-    def _code(self, spelling: str | None) -> int:
-        if spelling is None:
-            return MISSING
+    def code(self, spelling: str, legacy: bool = False) -> int:
         for key in (spelling, same_key(spelling)):
             if key in self._same:
                 return self._same[key]
-        return self._alike.get(alike_key(spelling), UNSEEN)
+        if legacy or alike_key(spelling) in self._alike:
+            return self._alike.get(alike_key(spelling), UNSEEN)
+        return self._loose.get(_loose_key(spelling), UNSEEN)
+
+    def _code_of_missing(self, text: str, options: ReadOptions) -> int:
+        """NA is no gap where it is a known value, unless the user says so."""
+        text = clean(text)
+        if not text or text.lower() in (spelling.strip().lower() for spelling in options.missing):
+            return MISSING
+        return self._same.get(text, MISSING)
 
     def codes(self, table: Table, name: str) -> tuple[NDArray[np.intp], list[str]]:
         """Each row's position among the levels, or MISSING or UNSEEN; and the unseen values."""
-        spellings, places = distinct_names(table, name)
-        codes = [self._code(spelling) for spelling in spellings]
-        unseen = [str(s) for s, code in zip(spellings, codes, strict=True) if code == UNSEEN]
+        (names, places), options = distinct_names(table, name), table.options
+        codes = [
+            self.code(found, options.legacy) if found else self._code_of_missing(text, options)
+            for found, text in zip(names, spellings(table, name)[0], strict=True)
+        ]
+        unseen = [str(found) for found, code in zip(names, codes, strict=True) if code == UNSEEN]
         return np.array(codes, np.intp)[places], unseen
+
+
+def _unambiguous(keys: Iterable[str]) -> dict[str, int]:
+    codes: dict[str, int] = {}
+    for code, key in enumerate(keys):
+        codes[key] = UNSEEN if key in codes else code
+    return codes

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from .columns import KINDS, Features, Gaps
 from .data import Table
 from .encoders import TableEncoder
+from .index import index_columns
 from .kinds import Decision, Preparation, plan_columns
 from .messages import InputError, quoted
 
@@ -26,7 +27,7 @@ def choose_columns(
         if target in chosen.get(option, ()):
             raise InputError(f"--{option}: {quoted(target)} is the target, not a feature.")
     use = set(chosen.get("use") or table.names) - set(chosen.get("drop", ()))
-    return Preparation(target, use, kinds, standardize, full_rank)
+    return Preparation(target, use, kinds, standardize, full_rank, named=set(chosen.get("use", ())))
 
 
 def plan_and_encode(
@@ -35,9 +36,11 @@ def plan_and_encode(
     """Learn each column's encoding from these rows, and apply it to them."""
     columns, decisions = plan_columns(table, choices)
     target = choices.target
-    others = [name for name in table.names if name != target]
-    position = -1 if target is None else table.names.index(target)
-    encoder = TableEncoder(columns, others, table.has_header, target, position)
+    index = set(index_columns(table)) - {target, *(column.name for column in columns)}
+    names = [name for name in table.names if name not in index]
+    position = -1 if target is None else names.index(target)
+    others = [name for name in names if name != target]
+    encoder = TableEncoder(columns, others, table.has_header, target, position, table.dialect)
     gaps = Gaps()
     features = encoder.encode(table, gaps, target)
     gaps.report()

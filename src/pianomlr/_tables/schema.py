@@ -32,15 +32,9 @@ class Schema:
             not_missing=self.not_missing + options.not_missing,
             expect_header=False,
         )
-        if not isinstance(self.encoder, TableEncoder):
-            return options
-        columns, has_header = self.encoder.columns, self.encoder.has_header
-        return replace(
-            options,
-            only_column=columns[0].name if len(columns) == 1 else None,
-            expected_names=tuple(self.encoder.others) if has_header else (),
-            expect_header=has_header,
-        )
+        if isinstance(self.encoder, TableEncoder):
+            return self.encoder.read_options(options)
+        return options
 
     def to_dict(self) -> dict[str, Any]:
         stored: dict[str, Any] = {"missing": self.missing, "not_missing": self.not_missing}
