@@ -12,7 +12,7 @@ from .._tables.messages import counted, quoted, some
 from .facts import Facts
 
 _MOST_ROWS = 60
-_DIGITS, _MOST_DIGITS = 3, 6  # Significant, of the smallest and the largest number in a column.
+_DIGITS, _MOST_DIGITS = 4, 6  # Significant, of the smallest and the largest number in a column.
 _ALWAYS_SHOWN = ("alpha", "l1_ratio", "solver", "tol")
 
 

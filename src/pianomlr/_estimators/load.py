@@ -24,11 +24,6 @@ def load(path: StrPath) -> Any:
     return _estimator(path, content)
 
 
-def load_file_model(path: StrPath) -> Any:
-    """Any model, ready to be applied to files."""
-    return _file_model(path, model_file.read_model(path))
-
-
 class PickledTableModel:
     """Release 0.1.0's model of a table. Once unpickled, it is what `load` makes of its file."""
 
