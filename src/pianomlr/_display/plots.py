@@ -86,8 +86,8 @@ def plot_cv(model: Any, ax: Axes | None = None) -> Axes:
     error = results["sem_test_score"]
     differing = [
         name
-        for name in ("alpha", "l1_ratio")
-        if name != varies and np.ptp(results[f"param_{name}"]) > 0
+        for name in ("alpha", "l1_ratio", "relax")
+        if name != varies and np.ptp(results.get(f"param_{name}", 0)) > 0
     ]
 
     ax = _axes(ax)

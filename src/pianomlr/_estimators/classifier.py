@@ -21,6 +21,7 @@ from .._validation.arguments import check_flag, check_number
 from .linear_model import LinearModel
 from .options import Options
 from .outcome import centred_intercepts, warn_unless_converged
+from .relaxation import check_relax, relaxed
 from .training_data import training_data
 
 
@@ -48,6 +49,10 @@ class PianoClassifier(LinearModel):
         The most nonzero weights, or features if `grouped`.
     l0_alpha : float
         The price of each nonzero weight, or feature if `grouped`.
+    relax : float
+        From 0 to 1: the share of the weights that comes from a refit of the nonzero ones, in which
+        only the ridge is left of the penalty. glmnet's gamma is 1 - relax. `objective_`,
+        `dual_gap_` and `history_` describe the fit before that.
     penalty_factor : array of shape (features,), optional
         Multiplies each feature's penalty. A feature with 0 is unpenalised, uncounted and always in.
     fit_intercept : bool
@@ -102,6 +107,7 @@ class PianoClassifier(LinearModel):
         grouped: bool = False,
         max_nonzero: int | None = None,
         l0_alpha: float = 0.0,
+        relax: float = 0.0,
         penalty_factor: Any = None,
         fit_intercept: bool = True,
         standardize: bool = False,
@@ -123,6 +129,7 @@ class PianoClassifier(LinearModel):
         self.grouped = grouped
         self.max_nonzero = max_nonzero
         self.l0_alpha = l0_alpha
+        self.relax = relax
         self.penalty_factor = penalty_factor
         self.fit_intercept = fit_intercept
         self.standardize = standardize
@@ -151,6 +158,7 @@ class PianoClassifier(LinearModel):
         """
         check_flag("warm_start", self.warm_start)
         options = Options.picked_from({**vars(self), "alpha": self._strength()})
+        check_relax(self.relax, options)
         monitor = options.monitor()
         if self.checkpoint is not None:
             check_path(self.checkpoint)
@@ -168,6 +176,7 @@ class PianoClassifier(LinearModel):
             solution = run(self.solver, problem, checkpoint.read() or start, monitor)
             checkpoint.write(solution.weights)
         warn_unless_converged(solution)
+        solution = relaxed(data, options, solution, monitor, self.relax)
         fitted = fitted_attributes(problem, solution, monitor, classes, self.standardize)
         fitted["_inference"] = infer(problem, solution, reweighted=self.class_weight is not None)
         self._adopt(X, fitted)

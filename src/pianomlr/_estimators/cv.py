@@ -24,6 +24,7 @@ from .classifier import PianoClassifier, fitted_attributes, require_dense_coef
 from .linear_model import LinearModel
 from .options import Options
 from .outcome import warn_unless_converged
+from .relaxation import as_relaxes, relaxed
 from .tracer import warn_of_unconverged
 from .training_data import training_data
 from .tuning.folds import Folds, Rows
@@ -53,6 +54,8 @@ class PianoClassifierCV(LinearModel):
         By default 1 (lasso), or with `max_nonzeros` 0 (ridge).
     max_nonzeros : int or sequence of int, optional
         Sizes to try at every alpha and ratio. A count k stands for 1 to k.
+    relaxes : float or sequence of float, optional
+        Values of `relax` to try with every candidate, such as (0, 0.25, 0.5, 0.75, 1).
     alpha_min_ratio : float, optional
         The last alpha of a count over its first, as in `path`.
     cv : int, splitter, or iterable of (train, test) indices
@@ -67,10 +70,11 @@ class PianoClassifierCV(LinearModel):
 
     Attributes
     ----------
-    alpha_, l1_ratio_, max_nonzero_ : the choice; the last is None without `max_nonzeros`
+    alpha_, l1_ratio_, relax_, max_nonzero_ : the choice; the last is None without `max_nonzeros`
     best_index_, best_score_ : the choice's row of `cv_results_`, and its mean score
     cv_results_ : dict of arrays with one entry per candidate
         `param_alpha`, `param_l1_ratio`, `param_max_nonzero` (with `max_nonzeros`),
+        `param_relax` (with `relaxes`),
         `split0_test_score`, ..., `mean_test_score`, `std_test_score`, `sem_test_score` (the
         standard error of the mean), `rank_test_score` and `mean_n_features`.
 
@@ -81,6 +85,7 @@ class PianoClassifierCV(LinearModel):
 
     alpha_: float
     l1_ratio_: float
+    relax_: float
     max_nonzero_: int | None
     best_index_: int
     best_score_: float
@@ -92,6 +97,7 @@ class PianoClassifierCV(LinearModel):
         *,
         l1_ratios: Any = None,
         max_nonzeros: Any = None,
+        relaxes: Any = None,
         alpha_min_ratio: float | None = None,
         cv: Any = 5,
         scoring: Any = LOG_LOSS,
@@ -113,6 +119,7 @@ class PianoClassifierCV(LinearModel):
         self.alphas = alphas
         self.l1_ratios = l1_ratios
         self.max_nonzeros = max_nonzeros
+        self.relaxes = relaxes
         self.alpha_min_ratio = alpha_min_ratio
         self.cv = cv
         self.scoring = scoring
@@ -163,6 +170,9 @@ class PianoClassifierCV(LinearModel):
         sweeps = plan_sweeps(
             data, options, self.alphas, self.alpha_min_ratio, self.l1_ratios, self.max_nonzeros
         )
+        if self.relaxes is not None:
+            relaxes = as_relaxes(self.relaxes)
+            sweeps = [replace(sweep, relax=relax) for sweep in sweeps for relax in relaxes]
         with _progress(folds, self.verbose) as follow:
             search = Search(sweeps, len(folds.splits), follow)
         warn_of_unconverged(search.statuses)
@@ -181,10 +191,12 @@ class PianoClassifierCV(LinearModel):
             start = problem.null_weights()
         solution = run(self.solver, problem, start, monitor)
         warn_unless_converged(solution)
+        solution = relaxed(data, chosen, solution, monitor, choice.sweep.relax)
         scoring = self.scoring or "accuracy"
         fitted = fitted_attributes(problem, solution, monitor, classes, self.standardize) | {
             "alpha_": float(chosen.alpha),
             "l1_ratio_": float(chosen.l1_ratio),
+            "relax_": choice.sweep.relax or 0.0,
             "max_nonzero_": chosen.max_nonzero,
             "best_index_": choice.row,
             "best_score_": float(results["mean_test_score"][choice.row]),

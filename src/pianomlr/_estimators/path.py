@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
@@ -11,8 +11,10 @@ from numpy.typing import NDArray
 
 from .._runtime.types import Floats, Indices, Matrix
 from .._solvers.result import Status
+from .classifier import PianoClassifier
 from .options import Options
 from .outcome import centred_intercepts
+from .path_models import model_at, path_record, point_record
 from .tracer import Tracer, as_sizes, warn_of_unconverged
 from .training_data import training_data
 
@@ -44,6 +46,14 @@ class Path:
     statuses: list[Status]
     classes: NDArray[Any]
     feature_names: NDArray[Any] | None
+    _record: dict[str, Any] | None = field(default=None, init=False, repr=False, compare=False)
+
+    def model(self, index: int) -> PianoClassifier:
+        """The fitted estimator at one point, with the settings that would fit it again.
+
+        Its `coef_` is dense, unless that would take more than ten million weights.
+        """
+        return model_at(self, index)
 
 
 def path(
@@ -100,7 +110,8 @@ def path(
         raise ValueError("alpha belongs to a path over max_nonzeros; did you mean alphas=[...]?")
     alpha = 1.0 if alpha is None else alpha
     l1_ratio = float(not by_size) if l1_ratio is None else l1_ratio
-    options = Options.picked_from({**locals(), "sparse_coef": True})
+    arguments = {**locals()}
+    options = Options.picked_from({**arguments, "sparse_coef": True})
     sizes = as_sizes(max_nonzeros) if by_size else None
     data, classes = training_data(
         X, y, sample_weight, offset, class_weight=class_weight, n_jobs=n_jobs
@@ -117,15 +128,17 @@ def path(
         from tqdm.auto import tqdm
 
         fits = iter(tqdm(fits, total=len(grid), desc="Path", unit=" fits"))
-    points = {
-        position: (fit.weights.sparse_coef(), centred_intercepts(fit), *fit[1:])
-        for position, fit in fits
-    }
+    points, record = {}, path_record(arguments, data)
+    for position, fit in fits:
+        points[position] = fit.weights.sparse_coef(), centred_intercepts(fit), *fit[1:]
+        record["points"][position] = point_record(
+            data, options, grid[position], fit, tracer.monitor, arguments
+        )
     coefs, intercepts, objectives, gaps, statuses = zip(
         *(points[position] for position in range(len(grid))), strict=True
     )
     warn_of_unconverged(statuses)
-    return Path(
+    result = Path(
         alphas=grid,
         max_nonzeros=sizes,
         coefs=list(coefs),
@@ -136,6 +149,8 @@ def path(
         classes=classes,
         feature_names=_feature_names(X),
     )
+    object.__setattr__(result, "_record", record)
+    return result
 
 
 def _feature_names(X: Any) -> NDArray[Any] | None:

@@ -235,6 +235,7 @@ def _heading(model: Any, features: int, nonzeros: int) -> str:
     )
     if hasattr(model, "alpha_"):
         size = "" if model.max_nonzero_ is None else f", max_nonzero={model.max_nonzero_}"
+        size += f", relax={model.relax_:g}" if "param_relax" in model.cv_results_ else ""
         heading += (
             f" Cross-validation chose alpha={model.alpha_:.4g}, l1_ratio={model.l1_ratio_:g}{size}."
         )

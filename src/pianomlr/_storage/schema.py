@@ -39,6 +39,7 @@ _PIANO = _LINEAR | {
 _PIANO_CV = _PIANO | {
     "alpha_": REQUIRED,
     "l1_ratio_": REQUIRED,
+    "relax_": 0.0,
     "max_nonzero_": REQUIRED,
     "best_index_": REQUIRED,
     "best_score_": REQUIRED,

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from ..._solvers.result import Status
 from ..._validation.inputs import as_offset, as_sample_weight, class_factors, encode_targets
 from ..classifier import PianoClassifier
 from ..options import Options
+from ..relaxation import Relaxation
 from ..training_data import training_data
 from .scorers import Scoring
 from .selection import Track, Tracks
@@ -80,8 +82,10 @@ class Folds:
 
         def attempt(number: int, threads: int) -> None:
             fold = Fold(self, *self.splits[number], threads)
-            for sweep, track in zip(sweeps, tracks[number], strict=True):
-                for _ in fold.follow(sweep, track):
+            pairs = zip(sweeps, tracks[number], strict=True)
+            behind = [pair for pair in pairs if len(pair[1].scores) < len(pair[0].values)]
+            for _, alike in groupby(behind, key=lambda pair: id(pair[0].options)):
+                for _ in fold.follow(list(alike)):
                     advance()
 
         each_fold(attempt, len(self.splits), self.rows.X, self.template.n_jobs)
@@ -153,20 +157,29 @@ class Fold:
             if folds.rows.offset is not None:
                 self._scored_offset = folds.rows.offset[folds.scored_rows[scored]]
 
-    def follow(self, sweep: Sweep, track: Track) -> Iterator[None]:
-        """Adds the candidates that the track lacks, and yields after each."""
-        began, first = time.perf_counter(), len(track.scores)
-        if first == len(sweep.values):
-            return
-        for point, fit, monitor in self._fits(sweep, track):
-            score, loss = self._judge(sweep, point, fit, monitor)
-            track.scores.append(score)
-            track.losses.append(loss)
-            track.n_features.append(_features_in_use(fit.weights))
-            track.statuses.append(fit.status)
-            yield
-        track.last_fit = None if sweep.last_onset is None else fit
-        track.seconds += time.perf_counter() - began
+    def follow(self, alike: list[tuple[Sweep, Track]]) -> Iterator[None]:
+        """Adds the candidates that the tracks lack, and yields after each.
+
+        The sweeps differ only in `relax`, so they share each fit and its refit.
+        """
+        began = time.perf_counter()
+        for point, fit, monitor in self._fits(*alike[0]):
+            relaxation = self.data and Relaxation(
+                self.data, alike[0][0].candidate(point), fit, monitor
+            )
+            for sweep, track in alike:
+                blend = relaxation.at(sweep.relax) if relaxation else fit
+                score, loss = self._judge(sweep, point, blend, monitor)
+                track.scores.append(score)
+                track.losses.append(loss)
+                track.n_features.append(_features_in_use(fit.weights))
+                # Late on a path most refits separate the classes, and their scores show it.
+                separated = blend.status is Status.NO_OPTIMUM
+                track.statuses.append(fit.status if separated else blend.status)
+                yield
+        for sweep, track in alike:
+            track.last_fit = None if sweep.last_onset is None else fit
+            track.seconds += time.perf_counter() - began
 
     def _fits(self, sweep: Sweep, track: Track) -> Iterator[tuple[int, Solution, Monitor]]:
         first = len(track.scores)
@@ -188,7 +201,9 @@ class Fold:
         loss = _log_loss(model, self._test)
         if self._scoring is None:
             return -loss, loss
-        return self._scoring(self._shown(model, sweep.candidate(point), fit, monitor)), loss
+        shown = self._shown(model, sweep.candidate(point), fit, monitor)
+        shown.relax = sweep.relax or 0.0
+        return self._scoring(shown), loss
 
     def _model(self, weights: Weights) -> FoldModel:
         classes, seen = self._test.classes, np.flatnonzero(~self._unseen)

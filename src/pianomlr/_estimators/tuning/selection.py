@@ -73,11 +73,13 @@ class Search:
             )
         behind = np.where(np.isfinite(mean), -mean, np.inf)
         candidates = [sweep.candidate(i) for sweep in self.sweeps for i in range(len(sweep.values))]
+        relaxes = [sweep.relax for sweep in self.sweeps for _ in sweep.values]
         return {
             **{
                 f"param_{name}": np.array([getattr(candidate, name) for candidate in candidates])
                 for name in dict.fromkeys(("alpha", "l1_ratio", self.sweeps[0].varies))
             },
+            **({} if relaxes[0] is None else {"param_relax": np.array(relaxes)}),
             **{f"split{number}_test_score": row for number, row in enumerate(scores)},
             "mean_test_score": mean,
             "std_test_score": deviation,

@@ -34,6 +34,7 @@ class Sweep:
     varies: str  # "alpha" or "max_nonzero"
     values: NDArray[Any]
     last_onset: float | None = None
+    relax: float | None = None  # sweeps that differ only in this share one `options`
 
     def candidate(self, point: int) -> Options:
         return replace(self.options, **{self.varies: self.values[point].item()})

@@ -1,0 +1,84 @@
+"""Relaxed fits: the L1 penalty chooses the weights, and a refit undoes some of its shrinkage."""
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+from sklearn.exceptions import ConvergenceWarning
+
+from .._data import Data, Weights
+from .._runtime.threads import one_blas_thread
+from .._solvers.monitor import Monitor, Solution
+from .._solvers.newton.convex import solve_on_support
+from .._solvers.result import Status
+from .._validation.arguments import check_number
+from .options import Options
+
+
+@dataclass
+class Relaxation:
+    """Of the penalised `fit`. One refit serves every degree, within the `monitor`'s limits."""
+
+    data: Data
+    options: Options
+    fit: Solution
+    monitor: Monitor
+
+    def at(self, relax: float | None) -> Solution:
+        """The objective and the gap stay those of the penalised fit: a blend minimises nothing."""
+        if not (relax and self.options.alpha and self.options.l1_ratio):
+            return self.fit
+        refit, share = self._refit, float(relax)
+        support = refit.weights.support
+        blend = (1 - share) * self.fit.weights.on(support) + share * refit.weights.values
+        status = refit.status if self.fit.status is Status.CONVERGED else self.fit.status
+        return self.fit._replace(weights=Weights(support, blend), status=status)
+
+    @cached_property
+    def _refit(self) -> Solution:
+        ridge = self.options.alpha * (1 - self.options.l1_ratio)
+        smooth = replace(self.options, alpha=ridge, l1_ratio=0.0, l0_alpha=0.0, max_nonzero=None)
+        problem, start = smooth.problem(self.data), self.fit.weights.nonzero()
+        if not start.support.n_weights:
+            return self.fit._replace(weights=start)
+        monitor = replace(self.monitor.inner(), max_iter=self.monitor.max_iter)
+        with one_blas_thread():
+            return solve_on_support(problem, start, monitor)
+
+
+def relaxed(data: Data, options: Options, fit: Solution, monitor: Monitor, relax: Any) -> Solution:
+    """A model's final weights, with a warning if the refit falls short."""
+    solution = Relaxation(data, options, fit, monitor).at(relax)
+    if solution.status is not fit.status:
+        cause = f"it stopped with the status '{solution.status}'."
+        if solution.status is Status.NO_OPTIMUM:
+            cause = (
+                "the selected features separate some classes, so without a penalty their weights "
+                "can grow for ever. Those returned are finite; for stable ones, keep some ridge "
+                "with an l1_ratio below 1."
+            )
+        message = f"The refit for relax did not converge: {cause}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return solution
+
+
+def check_relax(relax: Any, options: Options) -> None:
+    check_number("relax", relax, most=1)
+    if relax and not (options.alpha and options.l1_ratio):
+        message = "relax changes nothing without an L1 penalty: set alpha and l1_ratio above 0."
+        warnings.warn(message, stacklevel=3)
+
+
+def as_relaxes(relaxes: Any) -> list[float]:
+    """In increasing order, so that of two equal scores the less relaxed wins."""
+    try:
+        listed = [relaxes] if isinstance(relaxes, Real | str) else list(relaxes)
+    except TypeError:
+        listed = []
+    if not listed:
+        raise ValueError(f"relaxes must be one or more numbers from 0 to 1, not {relaxes!r}.")
+    for relax in listed:
+        check_number("Each of relaxes", relax, most=1)
+    return sorted(set(map(float, listed)))
