@@ -157,7 +157,7 @@ class TestLocalScheduler:
         weight, offset = rng.integers(0, 3, 150) * (SPECIES > 0), rng.normal(size=(150, 3))
         model = partial(Model, class_weight="balanced", standardize=True)
         found = model().fit(chunked(IRIS, 50), SPECIES, chunked(weight, 33), chunked(offset, 70))
-        assert found.classes_.tolist() == [1, 2]
+        assert found.classes_.tolist() == [0, 1, 2]
         assert_same_fit(found, model().fit(IRIS, SPECIES, weight, offset))
 
     @pytest.mark.parametrize("chunks", [chunked, csr_chunks])

@@ -171,10 +171,10 @@ def test_a_count_of_folds_keeps_groups_whole(draw):
     assert_array_equal(fold_scores(search().fit(X, y, groups=groups)), fold_scores(explicit))
 
 
-def test_a_class_of_weight_zero_is_left_out(draw):
+def test_a_class_of_weight_zero_has_finite_scores(draw):
     X, y = draw()
     model = search(class_weight={1: 0}).fit(X, y)
-    assert model.classes_.tolist() == [0, 2]
+    assert model.classes_.tolist() == [0, 1, 2]
     assert np.isfinite(fold_scores(model)).all()
 
 

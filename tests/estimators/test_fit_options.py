@@ -171,12 +171,13 @@ def test_counts_and_shares_give_the_fit_of_the_expanded_rows(draw, m, penalty):
     assert_same_fit(fit(X, counts / np.maximum(totals, 1)[:, None], totals, **options), expanded)
 
 
-def test_a_tables_columns_name_the_classes_and_empty_ones_are_left_out(draw):
+def test_a_tables_columns_name_the_classes_even_if_empty(draw):
     X, y = draw()
     table = pd.DataFrame(np.eye(4)[y], columns=["z", "b", "k", "never"])
-    model = fit(X, table, offset=X[:, :4])
-    assert model.classes_.tolist() == ["z", "b", "k"]
-    assert_same_fit(model, fit(X, y, offset=X[:, :3]))
+    with pytest.warns(UserWarning, match="sorted"):
+        model = fit(X, table, offset=X[:, :4])
+    assert model.classes_.tolist() == ["z", "b", "k", "never"]
+    assert_same_fit(model._of_weighted_classes(), fit(X, y, offset=X[:, :3]))
 
 
 @two_and_three_classes

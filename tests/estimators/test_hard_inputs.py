@@ -298,7 +298,9 @@ def test_whole_weights_repeat_and_delete_rows(classes, options, l1_ratio, store)
     weight = np.arange(len(y)) % 4 * (y < classes)
     model = PianoClassifier(l1_ratio=l1_ratio, tol=1e-12, **options)
     repeated = model.fit(store(X.repeat(weight, axis=0)), y.repeat(weight)).predict_proba(X)
-    np.testing.assert_allclose(model.fit(store(X), y, weight).predict_proba(X), repeated, atol=1e-6)
+    kept = model.classes_
+    found = model.fit(store(X), y, weight).predict_proba(X)
+    np.testing.assert_allclose(found[:, kept], repeated, atol=1e-6)
 
 
 @l1_ratios
@@ -365,7 +367,6 @@ BAD_DATA = [
     ({"y": [*y[:7].astype(str), np.nan, *y[8:].astype(str)]}, "y has a missing label.*row 7"),
     ({"y": edited(y, 7, "seven")}, "y mixes text"),
     ({"y": edited(y, 7, "seven").tolist()}, "y mixes text"),
-    ({"sample_weight": y == 1}, "y has only one class, 1, with any weight"),
     ({"sample_weight": np.ones(119)}, r"sample_weight has shape \(119,\)"),
     ({"sample_weight": np.zeros(120)}, "sample_weight is zero in every row"),
     ({"sample_weight": edited(y, 7, -1)}, "sample_weight is negative in row 7"),

@@ -11,16 +11,10 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .._data import Targets
-from .._runtime.types import Floats, Indices, Mask, Matrix
-from .._validation.inputs import (
-    as_matrix,
-    as_offset,
-    as_sample_weight,
-    encode_targets,
-    is_dask,
-    weigh_classes,
-    weighted_targets,
-)
+from .._runtime.types import Floats, Indices, Matrix
+from .._validation.classes import Classes, weigh_classes
+from .._validation.inputs import as_matrix, as_sample_weight
+from .._validation.targets import as_offset, encode_targets, is_table, weighted_targets
 from .cluster import Cluster, task
 from .rows import aligned_rows, header, join
 from .sharded import Shard, ShardedData, matrix_bytes
@@ -63,38 +57,37 @@ def sharded_data(
     class_weight: Any,
     threads: int,
     one_score: bool,
-) -> tuple[ShardedData, NDArray[Any]]:
+) -> tuple[ShardedData, Classes]:
     """Like `training_data`. Only class totals and column summaries come to this process."""
     header(X)
     cluster = Cluster(threads)
-    is_table = len(shape := y.shape if is_dask(y) else np.shape(y)) == 2 and shape[1] > 1
     rows = aligned_rows(cluster, X, y=y, sample_weight=sample_weight, offset=offset)
     chunks = cluster.keep([task(_chunk, *row) for row in rows])
     del rows  # the workers free what nothing refers to
     surveys = cluster.gather([task(Chunk.survey, chunk) for chunk in chunks])
 
-    if is_table:
-        classes = surveys[0].classes
-        positions = [np.arange(len(classes))] * len(surveys)
+    if is_table(y):
+        labels = surveys[0].classes
+        positions = [np.arange(len(labels))] * len(surveys)
     else:
-        classes = np.unique(np.concatenate([survey.classes for survey in surveys]))
-        positions = [classes.searchsorted(survey.classes) for survey in surveys]
-    totals = np.zeros(len(classes))
+        labels = np.unique(np.concatenate([survey.classes for survey in surveys]))
+        positions = [labels.searchsorted(survey.classes) for survey in surveys]
+    totals = np.zeros(len(labels))
     for survey, own in zip(surveys, positions, strict=True):
         totals[own] += survey.class_totals
-    factors, present = weigh_classes(class_weight, classes, totals)
+    factors, classes = weigh_classes(class_weight, labels, totals)
 
     build = partial(
         _shard,
         factors=factors,
-        present=present,
-        one_score=one_score and present.sum() == 2,
+        classes=classes,
+        one_score=one_score and classes.modelled.sum() == 2,
         is_sparse=any(survey.is_sparse for survey in surveys),
     )
     groups = _groups([survey.bytes for survey in surveys], cluster.threads)
     shards = cluster.keep([task(build, positions[group], *chunks[group]) for group in groups])
     del chunks
-    return ShardedData(cluster, shards), classes[present]
+    return ShardedData(cluster, shards), classes
 
 
 def _groups(sizes: Sequence[int], threads: int) -> list[slice]:
@@ -130,7 +123,7 @@ def _shard(
     positions: Sequence[Indices],
     *chunks: Chunk,
     factors: Floats | None,
-    present: Mask,
+    classes: Classes,
     one_score: bool,
     is_sparse: bool,
 ) -> Shard:
@@ -138,11 +131,11 @@ def _shard(
     tables, offsets = [], []
     for chunk, own in zip(chunks, positions, strict=True):
         label = own[chunk.targets.label].astype(np.int32)
-        tables.append(replace(chunk.targets, label=label, n_classes=len(present)).table)
+        tables.append(replace(chunk.targets, label=label, n_classes=len(classes.labels)).table)
         if chunk.offset is not None:
             with _naming_chunk(chunk.first_row):
-                offsets.append(as_offset(chunk.offset, chunk.targets.n_rows, len(present)))
+                offsets.append(as_offset(chunk.offset, chunk.targets.n_rows, classes.labels))
     offset = join(*offsets) if offsets else None
-    targets = weighted_targets(Targets.from_table(join(*tables)), factors, present, offset)
+    targets = weighted_targets(Targets.from_table(join(*tables)), factors, classes, offset)
     X = join(*(sparse.csr_array(chunk.X) if is_sparse else chunk.X for chunk in chunks))
     return Shard(X, targets.with_one_score() if one_score else targets)

@@ -7,7 +7,6 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-from sklearn.metrics import accuracy_score
 
 from .._runtime.threads import thread_count
 from .._validation.inputs import as_matrix, is_dask
@@ -58,9 +57,9 @@ def _itself(value: Any) -> Any:
 
 
 def _hits(model: Any, X: Any, y: Any, weight: Any) -> tuple[float, float]:
-    total = X.shape[0] if weight is None else np.sum(weight)
-    predicted = model.predict(as_matrix(X))
-    return total and accuracy_score(y, predicted, normalize=False, sample_weight=weight), total
+    if weight is not None and not np.sum(weight):
+        return 0.0, 0.0
+    return model._count_hits(as_matrix(X), y, weight)  # type: ignore[no-any-return]
 
 
 def _predict(model: Any, X: Any, offset: Any, finish: Callable[[Any], Any], nothing: Any) -> Any:

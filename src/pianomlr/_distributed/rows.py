@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._validation.inputs import as_label_array, is_dask
+from .._validation.inputs import is_dask
+from .._validation.targets import as_label_array
 from .cluster import Cluster, Remote, task
 from .shuffles import require_one_order
 

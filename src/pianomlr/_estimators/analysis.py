@@ -24,7 +24,8 @@ from .._runtime.memory import require_memory
 from .._runtime.threads import thread_count
 from .._runtime.types import Floats
 from .._validation.arguments import check_choice
-from .._validation.inputs import as_matrix, as_offset, as_sample_weight, is_dask
+from .._validation.inputs import as_matrix, as_sample_weight, is_dask
+from .._validation.targets import as_offset
 from .options import Options
 from .training_data import check_finite, training_data
 
@@ -49,7 +50,8 @@ class Analysis:
 
     def __post_init__(self) -> None:
         self.model._check_fitted()
-        self.model = copy(self.model)  # Tests are computed later, perhaps after another fit.
+        # A copy, because tests are computed later, perhaps after another fit.
+        self._whole, self.model = copy(self.model), self.model._of_weighted_classes()
         check_choice("errors", self.errors, ("model", "robust"))
         if self._is_robust and (self.X is None or self.y is None):
             asked = "errors='robust'" if self.clusters is None else "clusters"
@@ -161,7 +163,10 @@ class Analysis:
         if y is None and not is_dask(X):
             return self._unlabelled()
         if y is None:
-            y = model.predict_proba(X, self.offset)  # Only each row's total is read.
+            # Only each row's total is read.
+            y = self._whole.predict_proba(X, self.offset) * np.isin(
+                self._whole.classes_, model.classes_
+            )
         data, classes = training_data(X, y, self.sample_weight, self.offset, n_jobs=model.n_jobs)
         same = self.y is None or np.array_equal(classes, model.classes_)
         if not (same and (data.n_scores, data.n_features) == model.coef_.shape):
@@ -175,7 +180,11 @@ class Analysis:
         weight = as_sample_weight(self.sample_weight, n)
         targets = Targets.from_labels(np.zeros(n, np.int64), weight, m)
         if self.offset is not None:
-            targets = replace(targets, offset=as_offset(self.offset, n, m))
+            classes = self._whole.classes_
+            offset = as_offset(self.offset, n, classes).compress(
+                np.isin(classes, self.model.classes_), 1
+            )
+            targets = replace(targets, offset=offset)
         targets = targets.with_one_score() if m == 2 else targets
         data = local_data(X, targets, thread_count(self.model.n_jobs))
         check_finite(data)

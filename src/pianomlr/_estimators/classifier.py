@@ -18,11 +18,13 @@ from .._solvers.registry import run
 from .._solvers.result import Status
 from .._storage.checkpoint import Checkpoint, check_path
 from .._validation.arguments import check_flag, check_number
+from .._validation.classes import Classes
 from .linear_model import LinearModel
 from .options import Options
 from .outcome import centred_intercepts, warn_unless_converged
 from .relaxation import check_relax, relaxed
-from .training_data import training_data
+from .training_data import training_set
+from .weightless import over_all_classes, weightless_attributes
 
 
 class PianoClassifier(LinearModel):
@@ -88,7 +90,8 @@ class PianoClassifier(LinearModel):
     ----------
     coef_ : array of shape (classes, features), or (1, features) for two classes
     intercept_ : array of shape (classes,), or (1,) for two classes
-    classes_ : the labels that have any weight: sorted, or in the order of a table y's columns
+    classes_ : the labels of y: sorted, or in the order of a table y's columns
+        One without any weight has a probability near 0, by an intercept even if none is fitted.
     n_iter_ : int
     objective_ : float
     dual_gap_ : a true bound on `objective_` minus the optimum; NaN with L0 or unpenalised features
@@ -162,25 +165,31 @@ class PianoClassifier(LinearModel):
         monitor = options.monitor()
         if self.checkpoint is not None:
             check_path(self.checkpoint)
-        data, classes = training_data(
+        data, classes = training_set(
             X, y, sample_weight, offset, class_weight=self.class_weight, n_jobs=self.n_jobs
         )
         problem = options.problem(data)
         require_dense_coef(problem)
-        start = self._start(problem, classes)
+        modelled = classes.labels[classes.modelled]
+        start = self._start(problem, modelled)
         if self.checkpoint is None:
             solution = run(self.solver, problem, start, monitor)
         else:
-            checkpoint = Checkpoint(self.checkpoint, options, data, classes)
+            checkpoint = Checkpoint(self.checkpoint, options, data, modelled)
             monitor.observer = checkpoint.observe
             solution = run(self.solver, problem, checkpoint.read() or start, monitor)
             checkpoint.write(solution.weights)
         warn_unless_converged(solution)
         solution = relaxed(data, options, solution, monitor, self.relax)
         fitted = fitted_attributes(problem, solution, monitor, classes, self.standardize)
-        fitted["_inference"] = infer(problem, solution, reweighted=self.class_weight is not None)
+        if "_inference" not in fitted:
+            fitted["_inference"] = infer(problem, solution, self.class_weight is not None)
         self._adopt(X, fitted)
         return self
+
+    def _chosen_options(self) -> dict[str, Any]:
+        names = "l1_ratio", "max_nonzero", "l0_alpha"
+        return {"alpha": self._strength()} | {name: getattr(self, name) for name in names}
 
     def _strength(self) -> float:
         if self.C is None:
@@ -196,13 +205,11 @@ class PianoClassifier(LinearModel):
 
     def _start(self, problem: Problem, classes: NDArray[Any]) -> Weights:
         data = problem.data
-        if (
-            self.warm_start
-            and hasattr(self, "coef_")
-            and self.coef_.shape == (data.n_scores, data.n_features)
-            and np.array_equal(self.classes_, classes)
-        ):
-            return Weights.from_coef(self.coef_, self.intercept_ * problem.intercept)
+        if self.warm_start and hasattr(self, "coef_"):
+            last = self._of_weighted_classes()
+            same_shape = last.coef_.shape == (data.n_scores, data.n_features)
+            if same_shape and np.array_equal(last.classes_, classes):
+                return Weights.from_coef(last.coef_, last.intercept_ * problem.intercept)
         return problem.null_weights()
 
 
@@ -212,15 +219,16 @@ def require_dense_coef(problem: Problem) -> None:
 
 
 def fitted_attributes(
-    problem: Problem, solution: Solution, monitor: Monitor, classes: NDArray[Any], standardize: bool
+    problem: Problem, solution: Solution, monitor: Monitor, classes: Classes, standardize: bool
 ) -> dict[str, Any]:
     weights = solution.weights
     coef = weights.sparse_coef() if problem.frugal else weights.dense_coef()
+    coef, intercept = over_all_classes(coef, centred_intercepts(solution), classes, problem)
     variance = problem.data.summary.variance
     return {
         "coef_": coef,
-        "intercept_": centred_intercepts(solution),
-        "classes_": classes,
+        "intercept_": intercept,
+        "classes_": classes.labels,
         "n_features_in_": problem.data.n_features,
         "n_iter_": monitor.iterations,
         "objective_": float(solution.objective),
@@ -228,4 +236,5 @@ def fitted_attributes(
         "converged_": solution.status is Status.CONVERGED,
         "history_": monitor.history,
         "_deviations": deviations_in_use(coef, variance) if standardize else None,
+        **weightless_attributes(classes),
     }

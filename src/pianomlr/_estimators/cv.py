@@ -12,21 +12,22 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from .._data import Data, Weights
+from .._data import Data, LocalData, Weights
 from .._inference.ranking import feature_lengths, path_lines
 from .._inference.wald import SELECTED
 from .._runtime.types import Indices, Matrix
 from .._solvers.registry import run
 from .._validation.arguments import check_flag
 from .._validation.frames import as_frame
-from .._validation.inputs import as_matrix, as_sample_weight, is_dask, is_table
+from .._validation.inputs import as_sample_weight, is_dask
+from .._validation.targets import is_table
 from .classifier import PianoClassifier, fitted_attributes, require_dense_coef
 from .linear_model import LinearModel
 from .options import Options
 from .outcome import warn_unless_converged
 from .relaxation import as_relaxes, relaxed
 from .tracer import warn_of_unconverged
-from .training_data import training_data
+from .training_data import training_set
 from .tuning.folds import Folds, Rows
 from .tuning.routing import is_routing, routed, router_of
 from .tuning.scorers import LOG_LOSS, Scoring, as_scorer, takes_weights
@@ -161,12 +162,12 @@ class PianoClassifierCV(LinearModel):
                 "PianoClassifierCV copies each fold of X into memory, so it takes no Dask data. "
                 "Pass X.compute() or a sample of it, and give the alpha_ found to PianoClassifier."
             )
-        matrix = as_matrix(X)
-        data, classes = training_data(
-            matrix, y, sample_weight, offset, class_weight=self.class_weight, n_jobs=self.n_jobs
+        data, classes = training_set(
+            X, y, sample_weight, offset, class_weight=self.class_weight, n_jobs=self.n_jobs
         )
+        assert isinstance(data, LocalData)
         require_dense_coef(options.problem(data))
-        folds = self._folds(X, matrix, y, sample_weight, offset, groups, metadata)
+        folds = self._folds(X, data.X, y, sample_weight, offset, groups, metadata)
         sweeps = plan_sweeps(
             data, options, self.alphas, self.alpha_min_ratio, self.l1_ratios, self.max_nonzeros
         )
@@ -207,6 +208,12 @@ class PianoClassifierCV(LinearModel):
         }
         self._adopt(X, fitted)
         return self
+
+    def _chosen_options(self) -> dict[str, Any]:
+        if not hasattr(self, "alpha_"):
+            ratios = float(self.max_nonzeros is None) if self.l1_ratios is None else self.l1_ratios
+            return {"l1_ratio": np.max(ratios), "max_nonzero": self.max_nonzeros}
+        return {"alpha": self.alpha_, "l1_ratio": self.l1_ratio_, "max_nonzero": self.max_nonzero_}
 
     def get_metadata_routing(self) -> Any:
         """What `fit` takes itself, and what it passes on to `cv` and `scoring`."""

@@ -3,30 +3,46 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.exceptions import NotFittedError
-from sklearn.utils.validation import validate_data
 
 from .._inference.scores import class_scores, log_softmax, softmax, top_classes
 from .._inference.summary import ModelSummary
 from .._inference.wald import Inference
-from .._runtime.types import Floats, Matrix
+from .._runtime.types import Floats, Mask, Matrix
 from .._solvers.result import History
 from .._storage.pickles import Upgraded
 from .._validation.arguments import check_number
-from .._validation.inputs import as_matrix, as_offset, is_dask
+from .._validation.frames import column_title
+from .._validation.inputs import as_matrix, is_dask
+from .._validation.targets import as_offset, count_hits, count_labels, is_table
 from .analysis import Analysis
+from .features import check_features, record_features
+from .weightless import over_weighted_classes
 
 if TYPE_CHECKING:
     from sklearn.linear_model import LogisticRegression
 
 _BLOCK_VALUES = 2**21  # of the scores, or of the rows of X, held at once
+
+
+class _PenaltyName:
+    """`SelectFromModel` keeps all features in use only if `penalty` is "l1", so it is for any
+    penalty that selects. Unlike a property, this lets a subclass have a parameter of that name."""
+
+    def __get__(self, model: LinearModel | None, kind: type) -> str:
+        if model is None:
+            raise AttributeError("penalty")
+        chosen = model._chosen_options()
+        selects = chosen["l1_ratio"] or chosen.get("l0_alpha") or chosen["max_nonzero"] is not None
+        return "l1" if selects else "l2"
 
 
 class LinearModel(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore[misc]
@@ -41,6 +57,9 @@ class LinearModel(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore[mis
     history_: History
     _inference: Inference
     _deviations: Matrix | None  # of a standardised fit's features, for ranking them
+    _weighted: Mask | None  # the classes that had any weight, unless all had
+
+    penalty = _PenaltyName()
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -76,9 +95,15 @@ class LinearModel(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore[mis
         return self._labels(packed[:, :k]), packed[:, k:]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The share of rows, or of their weight, whose class is predicted right."""
+        """The share of rows, or of their weight, whose class is predicted right.
+
+        If y is a table of counts, it is the share of those.
+        """
         if not is_dask(X):
-            return float(super().score(X, y, sample_weight))
+            right, total = self._count_hits(X, y, sample_weight)
+            if not total:
+                raise ValueError("y and sample_weight leave no row with any weight to score.")
+            return right / total
         from .._distributed.predict import accuracy
 
         return accuracy(self, X, y, sample_weight)
@@ -144,17 +169,15 @@ class LinearModel(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore[mis
         return analysis.marginal_effects(level)
 
     def to_sklearn(self) -> LogisticRegression:
-        """A fitted `LogisticRegression` with the same predictions, for exporters and explainers."""
-        from sklearn.linear_model import LogisticRegression
+        """A fitted `LogisticRegression` with the same predictions, for exporters and explainers.
+
+        A clone of it refits the same ridge, lasso or elastic net. Groups, L0, `standardize` and the
+        other options that scikit-learn lacks are lost in a refit.
+        """
+        from .sklearn_twin import sklearn_twin
 
         self._check_fitted()
-        twin = LogisticRegression(fit_intercept=self.fit_intercept)
-        twin.coef_ = self.coef_.toarray() if sparse.issparse(self.coef_) else self.coef_.copy()
-        twin.intercept_, twin.classes_ = self.intercept_.copy(), self.classes_.copy()
-        twin.n_features_in_, twin.n_iter_ = self.n_features_in_, np.array([self.n_iter_])
-        if hasattr(self, "feature_names_in_"):
-            twin.feature_names_in_ = self.feature_names_in_.copy()
-        return twin
+        return sklearn_twin(self, self._chosen_options())
 
     def save(self, path: str | PathLike[str]) -> None:
         """Writes the model to one file, without pickle, for `pianomlr.load`.
@@ -165,6 +188,24 @@ class LinearModel(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore[mis
 
         self._check_fitted()
         save_estimator(self, path)
+
+    def _count_hits(self, X: Any, y: Any, sample_weight: Any) -> tuple[float, float]:
+        if not is_table(y):  # through `predict`, which a subclass may have changed
+            return count_labels(self.predict(X), y, sample_weight)
+        predicted = self._map_scores(X, None, lambda z: z.argmax(axis=1))
+        return count_hits(predicted, self.classes_, y, sample_weight)
+
+    def _chosen_options(self) -> dict[str, Any]:
+        """The arguments of `PianoClassifier` that set the penalty."""
+        raise NotImplementedError
+
+    def _of_weighted_classes(self) -> Self:
+        """A copy as if the classes without weight had never been in y."""
+        model = copy(self)
+        if self._weighted is not None and self._weighted.sum() > 1:
+            narrow = over_weighted_classes(self.coef_, self.intercept_, self._weighted)
+            model.__dict__.update(narrow, classes_=self.classes_[self._weighted], _weighted=None)
+        return model
 
     def _check_fitted(self) -> None:
         if not hasattr(self, "coef_"):
@@ -180,7 +221,7 @@ class LinearModel(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore[mis
             from .._distributed.rows import header
 
             X = header(X)
-        validate_data(self, X, reset=reset, skip_check_array=True)
+        (record_features if reset else check_features)(self, X)
 
     def _labels(self, positions: Any) -> NDArray[Any]:
         positions, take = positions.astype(np.intp, copy=False), self.classes_.take
@@ -203,7 +244,7 @@ class LinearModel(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore[mis
         if not (plain and X.shape[1] == self.n_features_in_):
             self._match_columns(X, reset=False)
         n, m = matrix.shape[0], len(self.classes_)
-        offset = None if offset is None else as_offset(offset, n, m)
+        offset = None if offset is None else as_offset(offset, n, self.classes_)
         coef = self.coef_.T
         if sparse.issparse(matrix):
             coef = coef.tocsr() if sparse.issparse(coef) else np.ascontiguousarray(coef)
@@ -213,7 +254,9 @@ class LinearModel(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore[mis
             rows = slice(first, first + height)
             block = matrix if n <= height else matrix[rows]
             if not np.isfinite(block.data if sparse.issparse(block) else block).all():
-                raise ValueError("X contains NaN or infinity.")
+                raise ValueError(
+                    f"X contains NaN or infinity in {column_title(X, _first_unfinite(block))}."
+                )
             scores = class_scores(block, coef, self.intercept_)
             part = finish(scores if offset is None else scores + offset[rows])
             if result is None:
@@ -221,3 +264,9 @@ class LinearModel(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore[mis
             result[rows] = part
         assert result is not None
         return result
+
+
+def _first_unfinite(block: Matrix) -> int:
+    if sparse.issparse(block):
+        return int(block.indices[np.isfinite(block.data).argmin()])
+    return int(np.isfinite(block).all(axis=0).argmin())

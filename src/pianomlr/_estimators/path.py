@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
 
@@ -11,12 +11,14 @@ from numpy.typing import NDArray
 
 from .._runtime.types import Floats, Indices, Matrix
 from .._solvers.result import Status
+from .._validation.frames import feature_names
 from .classifier import PianoClassifier
 from .options import Options
 from .outcome import centred_intercepts
 from .path_models import model_at, path_record, point_record
 from .tracer import Tracer, as_sizes, warn_of_unconverged
-from .training_data import training_data
+from .training_data import training_set
+from .weightless import over_all_classes
 
 
 @dataclass(frozen=True)
@@ -113,7 +115,7 @@ def path(
     arguments = {**locals()}
     options = Options.picked_from({**arguments, "sparse_coef": True})
     sizes = as_sizes(max_nonzeros) if by_size else None
-    data, classes = training_data(
+    data, classes = training_set(
         X, y, sample_weight, offset, class_weight=class_weight, n_jobs=n_jobs
     )
 
@@ -128,9 +130,11 @@ def path(
         from tqdm.auto import tqdm
 
         fits = iter(tqdm(fits, total=len(grid), desc="Path", unit=" fits"))
-    points, record = {}, path_record(arguments, data)
+    points, record = {}, path_record(arguments, data, classes)
+    problem = replace(options, max_nonzero=0 if by_size else None).problem(data)
     for position, fit in fits:
-        points[position] = fit.weights.sparse_coef(), centred_intercepts(fit), *fit[1:]
+        weights = fit.weights.sparse_coef(), centred_intercepts(fit)
+        points[position] = *over_all_classes(*weights, classes, problem), *fit[1:]
         record["points"][position] = point_record(
             data, options, grid[position], fit, tracer.monitor, arguments
         )
@@ -146,14 +150,8 @@ def path(
         objectives=np.array(objectives),
         dual_gaps=np.array(gaps),
         statuses=list(statuses),
-        classes=classes,
-        feature_names=_feature_names(X),
+        classes=classes.labels,
+        feature_names=feature_names(X),
     )
     object.__setattr__(result, "_record", record)
     return result
-
-
-def _feature_names(X: Any) -> NDArray[Any] | None:
-    names = list(getattr(X, "columns", ()))
-    named = names and all(isinstance(name, str) for name in names)
-    return np.array(names, dtype=object) if named else None

@@ -14,8 +14,10 @@ from .._inference.ranking import deviations_in_use
 from .._inference.wald import PENALISED, SELECTED, infer
 from .._solvers.monitor import Monitor, Solution
 from .._solvers.result import History, Status
+from .._validation.classes import Classes
 from .classifier import PianoClassifier
 from .options import Options
+from .weightless import weightless_attributes
 
 if TYPE_CHECKING:
     from .path import Path
@@ -23,12 +25,13 @@ if TYPE_CHECKING:
 _MOST_DENSE_WEIGHTS = 10_000_000  # 80 MB; a path is sparse so that it can be far larger
 
 
-def path_record(arguments: dict[str, Any], data: Data) -> dict[str, Any]:
+def path_record(arguments: dict[str, Any], data: Data, classes: Classes) -> dict[str, Any]:
     """From the arguments of `path`. Plain values, so that a pickle names no private class."""
     shared = PianoClassifier().get_params().keys() & arguments.keys()
     return {
         "parameters": deepcopy({name: arguments[name] for name in shared}),
         "variance": data.summary.variance if arguments["standardize"] else None,
+        "weightless": weightless_attributes(classes),
         "points": {},
     }
 
@@ -65,7 +68,7 @@ def model_at(path: Path, index: Any) -> PianoClassifier:
     model.sparse_coef = coef.shape[0] * coef.shape[1] > _MOST_DENSE_WEIGHTS
     variance = record["variance"]
     model.__dict__.update(
-        deepcopy(record["points"][point]),
+        deepcopy(record["points"][point] | record["weightless"]),
         coef_=coef.copy() if model.sparse_coef else coef.toarray(),
         intercept_=path.intercepts[point].copy(),
         classes_=path.classes.copy(),

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._data import Weights
 from .._objective.problem import Problem
+from .._runtime.types import Mask
 from .._solvers.monitor import Monitor, Solution
 from .._solvers.registry import run
 from .._solvers.result import Result
@@ -14,7 +15,8 @@ from .._validation.arguments import check_choice
 from .._validation.inputs import as_numbers
 from .options import Options
 from .outcome import centred_intercepts, warn_unless_converged
-from .training_data import training_data
+from .training_data import training_set
+from .weightless import over_all_classes
 
 
 def solve(
@@ -60,31 +62,30 @@ def solve(
         tol = 1e-6 if stop == "optimal" else 1e-3
     options = Options.picked_from(locals())
     monitor = replace(options.monitor(), stop=stop, bisect=root_finder == "bisection")
-    data, classes = training_data(X, y, sample_weight, n_jobs=n_jobs, one_score=False)
-    problem, start = options.problem(data), _start(init, len(classes), data.n_features)
-    if solver == "auto" and len(classes) == 2 and problem.penalty.is_convex:
+    data, classes = training_set(X, y, sample_weight, n_jobs=n_jobs, one_score=False)
+    problem, start = options.problem(data), _start(init, classes.modelled, data.n_features)
+    if solver == "auto" and data.n_scores == 2 and problem.penalty.is_convex:
         solution = _solve_difference(problem, start, monitor)
     else:
         solution = run(solver, problem, start, monitor)
     warn_unless_converged(solution)
-    coef, intercept = (
-        np.ascontiguousarray(solution.weights.dense_coef()),
-        centred_intercepts(solution),
-    )
+    coef = np.ascontiguousarray(solution.weights.dense_coef())
+    coef, intercept = over_all_classes(coef, centred_intercepts(solution), classes, problem)
     return Result(
         coef, intercept, solution.objective, solution.status, monitor.history, solution.gap
     )
 
 
-def _start(init: Any, n_classes: int, n_features: int) -> Weights:
+def _start(init: Any, modelled: Mask, n_features: int) -> Weights:
+    n_classes, intercepts = len(modelled), np.zeros(modelled.sum())
     if init is None:
-        return Weights.empty(n_features, np.zeros(n_classes))
+        return Weights.empty(n_features, intercepts)
     coef = as_numbers("init", init)
     if coef.shape != (n_classes, n_features):
         raise ValueError(
             f"init has shape {coef.shape}, not (classes, features) = {n_classes, n_features}."
         )
-    return Weights.from_coef(coef, np.zeros(n_classes))
+    return Weights.from_coef(coef[modelled], intercepts)
 
 
 def _solve_difference(problem: Problem, start: Weights, monitor: Monitor) -> Solution:

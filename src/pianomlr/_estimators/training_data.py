@@ -7,10 +7,26 @@ from numpy.typing import NDArray
 
 from .._data import Data, local_data
 from .._runtime.threads import thread_count
-from .._validation.inputs import as_matrix, as_targets, is_dask
+from .._validation.classes import Classes
+from .._validation.frames import column_title
+from .._validation.inputs import as_matrix, is_dask
+from .._validation.targets import as_targets, warn_of_misreadings
 
 
-def training_data(
+def training_set(X: Any, y: Any, *arguments: Any, **options: Any) -> tuple[Data, Classes]:
+    """`training_data` for a user's call to fit: with all the classes of y, and with warnings."""
+    data, classes = _checked(X, y, *arguments, **options)
+    warn_of_misreadings(y, classes)
+    return data, classes
+
+
+def training_data(X: Any, y: Any, *arguments: Any, **options: Any) -> tuple[Data, NDArray[Any]]:
+    """The checked data, and the labels of the classes that it models."""
+    data, classes = _checked(X, y, *arguments, **options)
+    return data, classes.labels[classes.modelled]
+
+
+def _checked(
     X: Any,
     y: Any,
     sample_weight: Any = None,
@@ -19,8 +35,8 @@ def training_data(
     class_weight: Any = None,
     n_jobs: int | None = None,
     one_score: bool = True,
-) -> tuple[Data, NDArray[Any]]:
-    """The checked data and its classes. With `one_score`, two classes share one score."""
+) -> tuple[Data, Classes]:
+    """With `one_score`, two classes share one score."""
     data: Data
     threads = thread_count(n_jobs)
     if is_dask(X):
@@ -28,19 +44,20 @@ def training_data(
 
         data, classes = sharded_data(X, y, sample_weight, offset, class_weight, threads, one_score)
     else:
-        X = as_matrix(X)
-        targets, classes = as_targets(y, X.shape[0], sample_weight, offset, class_weight)
-        if one_score and len(classes) == 2:
+        matrix = as_matrix(X)
+        targets, classes = as_targets(y, matrix.shape[0], sample_weight, offset, class_weight)
+        if one_score and targets.n_classes == 2:
             targets = targets.with_one_score()
-        data = local_data(X, targets, threads)
-    check_finite(data)
+        data = local_data(matrix, targets, threads)
+    check_finite(data, X)
     return data, classes
 
 
-def check_finite(data: Data) -> None:
+def check_finite(data: Data, X: Any = None) -> None:
+    """`X`, as the user gave it, has the names of the columns."""
     summary = data.summary
-    if (bad := ~np.isfinite(summary.mean + summary.variance)).any():
-        column = int(bad.argmax())
+    if not (finite := np.isfinite(summary.mean + summary.variance)).all():
+        title = column_title(X, int(finite.argmin()))
         raise ValueError(
-            f"X contains NaN, infinity or a value too large to square, first in column {column}."
+            f"X contains NaN, infinity or a value too large to square, first in {title}."
         )

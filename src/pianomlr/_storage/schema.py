@@ -35,6 +35,7 @@ _PIANO = _LINEAR | {
     "history_": REQUIRED,
     "_inference": REQUIRED,
     "_deviations": None,
+    "_weighted": None,
 }
 _PIANO_CV = _PIANO | {
     "alpha_": REQUIRED,

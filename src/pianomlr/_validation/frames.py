@@ -4,15 +4,94 @@ from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
-from .._runtime.types import Indices
+from .._runtime.types import Indices, Matrix
 
 
 def as_frame(value: Any) -> nw.DataFrame[Any] | None:
     """None for anything but a data frame in memory."""
     wrapped = _wrapped(value)
     return wrapped if isinstance(wrapped, nw.DataFrame) else None
+
+
+def column_names(value: Any) -> list[Any] | None:
+    """Of a data frame, also in Dask. Those of pandas need not be text."""
+    wrapped = _wrapped(value)
+    return list(wrapped.columns) if isinstance(wrapped, nw.DataFrame | nw.LazyFrame) else None
+
+
+def feature_names(X: Any) -> NDArray[Any] | None:
+    """As scikit-learn has them: only if all are text."""
+    names = column_names(X) or []
+    are_text = [isinstance(name, str) for name in names]
+    if any(are_text) and not all(are_text):
+        raise TypeError(
+            f"X has columns named by text and others, such as {names[are_text.index(False)]!r}. "
+            "Make all the feature names text, with X.columns = X.columns.astype(str)."
+        )
+    return np.array(names, dtype=object) if any(are_text) else None
+
+
+def column_title(value: Any, column: int) -> str:
+    names = column_names(value)
+    return f"column {column}" if names is None else f"column {names[column]!r}"
+
+
+def refuse_lazy(name: str, value: Any) -> None:
+    if isinstance(_wrapped(value), nw.LazyFrame):
+        raise ValueError(f"{name} is a lazy data frame; collect it first.")
+
+
+def first_null(value: Any) -> int | None:
+    """The row of a series' first missing value, which a conversion to NumPy might hide."""
+    series = _wrapped(value)
+    if isinstance(series, nw.DataFrame) and len(series.columns) == 1:
+        series = series[:, 0]
+    if isinstance(series, nw.Series) and series.null_count():
+        return int(series.is_null().to_numpy().argmax())
+    return None
+
+
+def first_incomplete(value: Any) -> str | None:
+    """The title of a frame's first column with a missing value."""
+    frame = as_frame(value)
+    columns = () if frame is None else frame.iter_columns()
+    return next((column_title(value, i) for i, one in enumerate(columns) if one.null_count()), None)
+
+
+def first_unnumeric(value: Any) -> str | None:
+    """The title of a frame's first column that does not convert to numbers."""
+    if (frame := as_frame(value)) is not None:
+        for position, column in enumerate(frame.iter_columns()):
+            if column.dtype.is_temporal():
+                return column_title(value, position)
+            try:
+                column.drop_nulls().to_numpy().astype(np.float64)
+            except (TypeError, ValueError):
+                return column_title(value, position)
+    return None
+
+
+def sparse_columns(X: Any) -> Matrix | None:
+    """A pandas frame with any sparse column as a sparse matrix; None for anything else."""
+    if not nw.dependencies.is_pandas_dataframe(X):
+        return None
+    kind = nw.dependencies.get_pandas().SparseDtype
+    if not any(isinstance(dtype, kind) and dtype.fill_value == 0 for dtype in X.dtypes):
+        return None
+    rows, values = [], []
+    for _, column in X.items():
+        if isinstance(column.dtype, kind) and column.dtype.fill_value == 0:
+            rows.append(column.array.sp_index.to_int_index().indices)
+            values.append(column.array.sp_values.astype(np.float64))
+        else:
+            dense = column.astype(np.float64).to_numpy()
+            rows.append(np.flatnonzero(dense))
+            values.append(dense[rows[-1]])
+    start = np.cumsum([0, *map(len, rows)])
+    return sparse.csc_array((np.concatenate(values), np.concatenate(rows), start), shape=X.shape)
 
 
 def take_rows(value: Any, rows: Indices) -> Any:
@@ -25,8 +104,8 @@ def take_rows(value: Any, rows: Indices) -> Any:
     return np.asarray(value)[rows] if wrapped is None else wrapped[rows].to_native()
 
 
-def _wrapped(value: Any) -> nw.DataFrame[Any] | nw.Series[Any] | None:
+def _wrapped(value: Any) -> Any:
     if value is None or isinstance(value, np.ndarray):  # spares the commonest inputs the search
         return None
     wrapped = nw.from_native(value, pass_through=True, allow_series=True)
-    return wrapped if isinstance(wrapped, nw.DataFrame | nw.Series) else None
+    return wrapped if isinstance(wrapped, nw.DataFrame | nw.LazyFrame | nw.Series) else None

@@ -23,7 +23,9 @@ from ..._runtime.threads import one_blas_thread, thread_count
 from ..._runtime.types import Floats, Indices, Mask, Matrix
 from ..._solvers.monitor import Monitor, Solution
 from ..._solvers.result import Status
-from ..._validation.inputs import as_offset, as_sample_weight, class_factors, encode_targets
+from ..._validation.classes import class_factors
+from ..._validation.inputs import as_sample_weight
+from ..._validation.targets import as_offset, encode_targets
 from ..classifier import PianoClassifier
 from ..options import Options
 from ..relaxation import Relaxation
@@ -52,7 +54,7 @@ class Rows:
         order = classes.argsort()  # scikit-learn's metrics take classes to be sorted
         table = targets.table[:, order]
         table.eliminate_zeros()
-        offset = None if offset is None else as_offset(offset, n, len(classes))[:, order]
+        offset = None if offset is None else as_offset(offset, n, classes)[:, order]
         return cls(X, table, offset, classes[order])
 
     def take(self, rows: Indices | slice) -> Rows:
@@ -240,6 +242,7 @@ class Fold:
             history_=monitor.history,
             _offset=self._scored_offset,
             _deviations=None,
+            _weighted=None,
             _inference={"withheld": SELECTED},
         )
         return shown
