@@ -76,8 +76,9 @@ def surface():
     X, y = load_iris(return_X_y=True)
     model = pianomlr.PianoClassifier().fit(X, y)
     chosen = pianomlr.PianoClassifierCV(2, cv=2).fit(X, y)
+    table = pianomlr.TableClassifier().fit(X, y)
     outcomes = model.summary(), pianomlr.solve(X, y, alpha=1), pianomlr.path(X, y, alphas=2)
-    for value in (model, chosen, *outcomes):
+    for value in (model, chosen, table, *outcomes):
         yield from members(value)
     for name, command in typer.main.get_command(app).commands.items():
         for parameter in command.params:

@@ -13,6 +13,7 @@ if _TYPE_CHECKING:
     from ._estimators.load import load
     from ._estimators.path import Path, path
     from ._estimators.solve import solve
+    from ._estimators.table_classifier import TableClassifier
     from ._inference.summary import ModelSummary
     from ._solvers.result import History, Result, Status
 
@@ -25,6 +26,7 @@ __all__ = [
     "PianoClassifierCV",
     "Result",
     "Status",
+    "TableClassifier",
     "load",
     "path",
     "plot_convergence",
@@ -44,6 +46,7 @@ _HOMES = {
     "PianoClassifierCV": "._estimators.cv",
     "Result": "._solvers.result",
     "Status": "._solvers.result",
+    "TableClassifier": "._estimators.table_classifier",
     "load": "._estimators.load",
     "path": "._estimators.path",
     "plot_convergence": "._display.plots",

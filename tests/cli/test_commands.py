@@ -224,13 +224,6 @@ def test_a_model_of_a_data_frame_reads_files_without_a_warning(run, plants):
     assert run("evaluate m plants.csv --target kind").err == ""
 
 
-def test_a_model_of_a_table_shows_only_what_is_documented(run, plants):
-    run(FIT)
-    public = {name for name in dir(pianomlr.load("m")) if not name.startswith("_")}
-    predicting = {"predict", "predict_proba", "predict_log_proba", "predict_top_k"}
-    assert public == predicting | {"decision_function", "classifier", "summary", "save"}
-
-
 @pytest.mark.parametrize("name", ["table", "sparse"])
 def test_inspect_opens_version_1_files(run, name):
     file = Path(__file__).parents[1] / "fixtures" / f"version_1_{name}.piano"

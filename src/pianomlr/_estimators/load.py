@@ -13,14 +13,13 @@ from .._storage.schema import default_parameters
 def load(path: StrPath) -> Any:
     """Open a file written by `save` or by `pianomlr fit`. No code in the file is ever run.
 
-    Returns the estimator. If `pianomlr fit` made it from a table, it comes wrapped in a model
-    whose predict methods take that table's columns as they are; `.classifier` is the estimator.
+    Returns the estimator, or a `TableClassifier` if `pianomlr fit` made it from a table.
 
     Raises ValueError if the file is damaged, is no model file, or needs a newer pianomlr.
     """
     content = model_file.read_model(path)
     if "table" in content.get("reading", ()):
-        return _file_model(path, content)
+        return _table_model(path, content)
     return _estimator(path, content)
 
 
@@ -33,16 +32,15 @@ class PickledTableModel:
         self.__class__ = type(model)
 
 
-def _with_reading(estimator: Any, reading: dict[str, Any] | None) -> Any:
-    from .file_model import FileModel  # Brings polars, which estimators do without.
+def _with_reading(estimator: Any, reading: dict[str, Any]) -> Any:
+    # By name, since it brings polars, which the other estimators do without.
+    return estimator_class("TableClassifier")._restore(estimator, reading)
 
-    return FileModel(estimator) if reading is None else FileModel._restore(estimator, reading)
 
-
-def _file_model(path: StrPath, content: dict[str, Any]) -> Any:
+def _table_model(path: StrPath, content: dict[str, Any]) -> Any:
     estimator = _estimator(path, content)
     try:
-        return _with_reading(estimator, content.get("reading"))
+        return _with_reading(estimator, content["reading"])
     except (LookupError, TypeError, AttributeError) as error:
         raise model_file.damaged(path, f"its columns cannot be read ({error!r})") from error
 

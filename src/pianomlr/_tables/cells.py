@@ -13,7 +13,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from .data import ReadOptions, Table, TextFrame
-from .messages import InputError, quoted
+from .messages import InputError, flag, for_shell, quoted
 
 _Parsed = TypeVar("_Parsed")
 
@@ -79,6 +79,8 @@ def same_key(name: str) -> str:
     """Equal for names that surely mean the same, such as 1, +1 and 1.0."""
     if whole := re.fullmatch(r"\+?(-?[0-9]+)(?:[.,]00?)?", name):
         return whole[1]
+    if day := re.fullmatch(r"(\d{4}-\d\d-\d\d)[ T]00:00:00(?:\.0+)?", name):
+        return day[1]
     return name.lower() if name.lower() in ("true", "false") else name
 
 
@@ -107,7 +109,7 @@ def _as_text(table: Table, column: pl.Series) -> pl.Series:
             return column.cast(pl.String)
     raise InputError(
         f"{table.file}: column {quoted(column.name)} holds {column.dtype}, which is neither "
-        "numbers nor text. Leave it out with --drop."
+        f"numbers nor text. Leave it out with {flag('--drop', column.name)}."
     )
 
 
@@ -252,5 +254,8 @@ def _refuse_ambiguous(table: Table, name: str, ambiguous: NDArray[np.intp]) -> N
         raise InputError(
             f"{table.where(row)}: {quoted(cell_at(table, name, row))} in column {quoted(name)} may "
             "have a decimal mark or a thousands separator. "
-            "Give --decimal . or --decimal , to say which mark the file uses."
+            + for_shell(
+                "Give --decimal . or --decimal , to say which mark the file uses.",
+                "Convert the column to numbers.",
+            )
         )

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from .cells import TRUTH, Numbers, cell_at, distinct_names, numbers, spellings, stored_type
 from .data import Table
 from .levels import MISSING, UNSEEN, Levels
-from .messages import InputError, counted, flag, quoted, some, warn
+from .messages import InputError, counted, flag, for_shell, quoted, some, warn
 from .notation import quantities, times
 
 Features: TypeAlias = Any  # Dense or CSR. SciPy is imported only for models that need it.
@@ -66,7 +66,7 @@ class Gaps:
         if far := [f"{quoted(name)} {example}" for name, example in self.far_examples.items()]:
             warn(
                 f"{counted(self.far.total(), 'value lies', 'values lie')} far outside the training "
-                f"range: {some(far, 3, quote=False)}. Check the units and --decimal."
+                f"range: {some(far, 3, quote=False)}. Check the units{for_shell(' and --decimal')}."
             )
 
 
@@ -158,10 +158,11 @@ def stray_error(table: Table, name: str, strays: NDArray[np.intp], more: str = "
     cell = cell_at(table, name, strays[0])
     others = f" (nor {counted(strays.size - 1, 'other cell')})" if strays.size > 1 else ""
     decimal = ", --decimal to name the decimal mark" if {",", "."} & set(cell) else ""
+    as_missing = f"give {flag('--missing', cell[:60])} to treat it as missing{decimal}"
+    cure = for_shell(as_missing, "make it missing" + (", or give" if more else ""))
     return InputError(
         f"{table.where(strays[0])}: {quoted(cell)} in the numeric column {quoted(name)} is not a "
-        f"finite number{others}. Correct it, or give {flag('--missing', cell[:60])} to treat it as "
-        f"missing{decimal}{more}."
+        f"finite number{others}. Correct it, or {cure}{for_shell(more, more[1:])}."
     )
 
 

@@ -22,7 +22,7 @@ from .columns import (
 )
 from .data import Dialect, Matrix, ReadOptions, Table, batches
 from .index import marked_index
-from .messages import InputError, counted, some, warn
+from .messages import InputError, counted, for_shell, some, warn
 
 
 @dataclass(frozen=True)
@@ -90,8 +90,8 @@ class TableEncoder:
             if self.has_header:
                 raise InputError(
                     f"{table.file} lacks {counted(len(absent), 'column')} that the model needs: "
-                    f"{some(absent)}. Its columns are {some(table.names, 15)}; "
-                    "if those are data, give --no-header."
+                    f"{some(absent)}. Its columns are {some(table.names, 15)}"
+                    f"{for_shell('; if those are data, give --no-header')}."
                 )
         return self._match_by_position(table, target or table.target)
 

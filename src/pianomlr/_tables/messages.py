@@ -2,8 +2,12 @@
 
 import shlex
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
+
+_FOR_PYTHON = ContextVar("for_python", default=False)
 
 
 class InputError(ValueError):
@@ -33,6 +37,21 @@ def counted(count: int, noun: str, plural: str = "") -> str:
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
+@contextmanager
+def worded_for_python() -> Iterator[None]:
+    """Advice then names the arguments of `TableClassifier`, and not the command line's options."""
+    token = _FOR_PYTHON.set(True)
+    try:
+        yield
+    finally:
+        _FOR_PYTHON.reset(token)
+
+
 def flag(name: str, value: str) -> str:
-    """An option as it can be pasted into a shell."""
-    return f"{name} {shlex.quote(value)}"
+    """An option as it can be pasted into a shell, or into a call."""
+    return f"{name[2:]}=[{value!r}]" if _FOR_PYTHON.get() else f"{name} {shlex.quote(value)}"
+
+
+def for_shell(advice: str, otherwise: str = "") -> str:
+    """Advice that only the command line's users can take."""
+    return otherwise if _FOR_PYTHON.get() else advice

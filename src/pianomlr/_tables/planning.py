@@ -7,7 +7,7 @@ from .data import Table
 from .encoders import TableEncoder
 from .index import index_columns
 from .kinds import Decision, Preparation, plan_columns
-from .messages import InputError, quoted
+from .messages import InputError, for_shell, quoted
 
 
 def choose_columns(
@@ -22,7 +22,8 @@ def choose_columns(
     for kind in KINDS:
         for name in chosen.get(kind, ()):
             if kinds.setdefault(name, kind) != kind:
-                raise InputError(f"Column {quoted(name)} is given as --{kinds[name]} and --{kind}.")
+                both = for_shell(f"--{kinds[name]} and --{kind}", f"{kinds[name]} and {kind}")
+                raise InputError(f"Column {quoted(name)} is given as {both}.")
     for option in ("use", "drop", "number", "text"):
         if target in chosen.get(option, ()):
             raise InputError(f"--{option}: {quoted(target)} is the target, not a feature.")

@@ -1,0 +1,319 @@
+"""The estimator that takes a table's columns as they are, through the command line's encoders."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from os import PathLike
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator, ClassifierMixin, clone
+from sklearn.exceptions import NotFittedError
+
+from .._inference.likelihood_ratio import Groups
+from .._inference.ranking import feature_sizes
+from .._inference.summary import ModelSummary
+from .._inference.wald import is_valid
+from .._runtime.types import Floats
+from .._storage.model_file import save_estimator
+from .._storage.pickles import Upgraded
+from .._storage.schema import FITTED, public_class
+from .._tables.columns import KINDS, Category, Features, Gaps, Number
+from .._tables.data import ReadOptions
+from .._tables.encoders import TableEncoder
+from .._tables.frames import as_table, find_columns
+from .._tables.messages import InputError, worded_for_python
+from .._tables.planning import choose_columns, plan_and_encode
+from .._tables.schema import Schema
+from .._validation.arguments import check_flag
+from .analysis import Analysis
+from .classifier import PianoClassifier
+from .own_units import in_own_units, with_numbers
+
+_CHOICES = (*KINDS, "drop")
+
+
+class TableClassifier(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore[misc]
+    """A classifier of data frames with numbers, categories, text, dates and missing values.
+
+    It judges and encodes each column as `pianomlr fit` does, and `load` returns one for that
+    command's models. The methods are the estimator's. As X they take a pandas, polars or Arrow
+    table, matched by column name, or an array, matched by position. Summaries and marginal effects
+    are in the columns' own units, and a category is tested as a whole.
+
+    Parameters
+    ----------
+    estimator : any of pianomlr's classifiers, optional
+        A clone of it is fitted to the encoded features. By default `PianoClassifier()`.
+    number, category, text : columns, by name or by position from 0
+        Of these kinds, whatever they look like. In `number`, other cells count as missing.
+    drop : columns
+        To leave out.
+    standardize : bool
+        Scale numbers to deviation 1, and centre them if there is an intercept.
+
+    Attributes
+    ----------
+    classifier : the fitted estimator
+    feature_names_in_ : the names of the encoded features, such as "soil=clay"
+
+    All other attributes, such as `coef_`, are the fitted estimator's, and refer to those features.
+    """
+
+    __module__ = "pianomlr"
+
+    _classifier: Any
+    _schema: Schema
+    _encoder: TableEncoder
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        *,
+        number: Any = (),
+        category: Any = (),
+        text: Any = (),
+        drop: Any = (),
+        standardize: bool = True,
+    ) -> None:
+        self.estimator = estimator
+        self.number = number
+        self.category = category
+        self.text = text
+        self.drop = drop
+        self.standardize = standardize
+
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, groups: Any = None
+    ) -> Self:
+        """Learns the encoding from X alone, and passes the other arguments to the estimator."""
+        check_flag("standardize", self.standardize)
+        classifier = self._new_classifier()
+        with worded_for_python():
+            table = as_table(X, ReadOptions())
+            chosen = {name: find_columns(table, name, getattr(self, name)) for name in _CHOICES}
+            choices = choose_columns(table, None, chosen, self.standardize, _is_plain(classifier))
+            encoder, decisions, features = plan_and_encode(table, choices)
+            if not classifier.fit_intercept:  # Centring would bring one in.
+                encoder = with_numbers(encoder, centre=0.0)
+                features = encoder.encode(table, Gaps())
+        # Where `grouped=True` would get its `feature_groups`: those of `_groups(encoder)`.
+        given = _given(sample_weight=sample_weight, offset=offset, groups=groups)
+        classifier.fit(features, y, **given)
+        if isinstance(target := getattr(y, "name", None), str) and target not in table.names:
+            encoder = replace(encoder, target=target or None)  # for `pianomlr evaluate`
+        self._adopt(classifier, Schema(encoder, decisions))
+        return self
+
+    @property
+    def classifier(self) -> Any:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(f"This {type(self).__name__} is not fitted yet; call fit first.")
+        return self._classifier
+
+    def decision_function(self, X: Any, offset: Any = None) -> Floats:
+        """Scores of shape (rows, classes); for two classes, the second's lead."""
+        return np.asarray(self._apply("decision_function", X, offset=offset))
+
+    def predict(self, X: Any, offset: Any = None) -> NDArray[Any]:
+        """The likeliest class of each row."""
+        return np.asarray(self._apply("predict", X, offset=offset))
+
+    def predict_proba(self, X: Any, offset: Any = None) -> Floats:
+        """Probabilities of shape (rows, classes), in the order of `classes_`."""
+        return np.asarray(self._apply("predict_proba", X, offset=offset))
+
+    def predict_log_proba(self, X: Any, offset: Any = None) -> Floats:
+        """Their logarithms."""
+        return np.asarray(self._apply("predict_log_proba", X, offset=offset))
+
+    def predict_top_k(self, X: Any, k: int = 5, offset: Any = None) -> tuple[NDArray[Any], Floats]:
+        """The `k` likeliest classes of each row, best first, and their probabilities."""
+        labels, probabilities = self._apply("predict_top_k", X, k, offset=offset)
+        return labels, probabilities
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The share of rows, or of their weight, whose class is predicted right."""
+        return float(self._apply("score", X, y, sample_weight=sample_weight))
+
+    def summary(
+        self,
+        X: Any = None,
+        y: Any = None,
+        sample_weight: Any = None,
+        offset: Any = None,
+        *,
+        reference: Any = None,
+        level: float = 0.95,
+        top: int = 5,
+        feature_names: Any = None,
+        errors: str = "model",
+        clusters: Any = None,
+    ) -> ModelSummary:
+        """As `PianoClassifier.summary`, in the columns' own units."""
+        analysis = self._analysis(X, y, sample_weight, offset, errors, clusters, feature_names)
+        return analysis.summary(reference, level, top)
+
+    def marginal_effects(
+        self,
+        X: Any,
+        level: float = 0.95,
+        *,
+        y: Any = None,
+        sample_weight: Any = None,
+        offset: Any = None,
+        feature_names: Any = None,
+        errors: str = "model",
+        clusters: Any = None,
+    ) -> dict[str, NDArray[Any]]:
+        """As `PianoClassifier.marginal_effects`, in the columns' own units."""
+        analysis = self._analysis(X, y, sample_weight, offset, errors, clusters, feature_names)
+        return analysis.marginal_effects(level)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Writes one file, without pickle, for `pianomlr.load` and for the command line."""
+        classifier = self.classifier
+        choices = {name: getattr(self, name) for name in (*_CHOICES, "standardize")}
+        choices |= {"estimator": None} if self.estimator is None else {}
+        save_estimator(classifier, path, reading=self._schema.to_dict() | {"choices": choices})
+
+    def set_params(self, **parameters: Any) -> Self:
+        """Names such as `estimator__alpha` also reach the default estimator."""
+        nested = any(name.startswith("estimator__") for name in parameters)
+        if nested and parameters.get("estimator", self.estimator) is None:
+            parameters["estimator"] = PianoClassifier()
+        super().set_params(**parameters)
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_classifier" in vars(self)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.string = tags.input_tags.categorical = True
+        return tags
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "classifier":  # The property has raised.
+            return vars(TableClassifier)[name].fget(self)
+        if name.startswith("_") or not name.endswith("_"):
+            raise AttributeError(f"A TableClassifier has no {name!r}; its .classifier may.")
+        classifier = self.classifier
+        if name == "feature_names_in_":
+            return np.array(self._encoder.feature_names, object)
+        return getattr(classifier, name)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """With the schema as a model file has it, so that a pickle names no private class."""
+        state = {name: value for name, value in vars(self).items() if name != "_encoder"}
+        return state | ({"_schema": self._schema.to_dict()} if "_schema" in state else {})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_schema" in state:
+            self._adopt(self._classifier, Schema.from_dict(state["_schema"]))
+
+    @classmethod
+    def _restore(cls, classifier: Any, reading: dict[str, Any]) -> Self:
+        """From the parts of a model file."""
+        model = cls(clone(classifier))
+        model._adopt(classifier, Schema.from_dict(reading))
+        choices = reading.get("choices") or _choices_that_give(model._encoder)
+        return model.set_params(**{k: v for k, v in choices.items() if k in vars(cls())})
+
+    def _adopt(self, classifier: Any, schema: Schema) -> None:
+        assert isinstance(schema.encoder, TableEncoder)
+        if len(schema.encoder.feature_names) != classifier.n_features_in_:
+            raise TypeError("the columns do not match the weights")
+        encoder = schema.encoder.for_weights(feature_sizes(classifier.coef_) > 0)
+        self._classifier, self._schema, self._encoder = classifier, schema, encoder
+
+    def _new_classifier(self) -> Any:
+        if self.estimator is None:
+            return PianoClassifier()
+        kind = public_class(type(self.estimator))
+        if not (kind.__module__ == "pianomlr" and kind.__name__ in FITTED):
+            raise ValueError(
+                f"estimator must be an instance of one of pianomlr's {', '.join(FITTED)}, "
+                f"not {self.estimator!r}."
+            )
+        return clone(self.estimator)
+
+    def _apply(self, method: str, X: Any, *arguments: Any, **options: Any) -> Any:
+        apply = getattr(self.classifier, method)
+        return apply(self._encoded(X, self._encoder), *arguments, **_given(**options))
+
+    def _encoded(self, X: Any, encoder: TableEncoder) -> Features:
+        gaps, width = Gaps(), len(encoder.others)
+        with worded_for_python():
+            table = as_table(X, self._schema.read_options(ReadOptions()))
+            # Only a file had its target among its columns.
+            by_position = not (table.has_header and encoder.has_header)
+            if by_position and encoder.target_position < 0 and len(table.names) != width:
+                raise InputError(
+                    f"X has {len(table.names)} features, but {type(self).__name__} is expecting "
+                    f"{width} features as input: without names, columns go by position."
+                )
+            features = encoder.encode(table, gaps)
+            gaps.report()
+        return features
+
+    def _analysis(self, X: Any, *arguments: Any) -> Analysis:
+        if not hasattr(self.classifier, "_inference"):
+            raise TypeError(
+                f"{type(self.classifier).__name__} has no summaries or marginal effects; "
+                "PianoClassifier and PianoClassifierCV do."
+            )
+        model, encoder = in_own_units(self.classifier, self._encoder)
+        if is_valid(model._inference):  # The rows must be whole to be recognised.
+            encoder = replace(encoder, idle=frozenset())
+        analysis = Analysis(model, None if X is None else self._encoded(X, encoder), *arguments)
+        if analysis.feature_names is None:
+            analysis.feature_names = encoder.feature_names
+        analysis.groups = _groups(encoder)
+        return analysis
+
+
+def _given(**options: Any) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _is_plain(classifier: Any) -> bool:
+    """Whether it has an intercept and no penalty, so that each category needs a reference."""
+    settings = classifier.get_params()
+    free = settings.get("alpha") == 0 or settings.get("C") == np.inf
+    free = free or settings.get("penalty", "") is None
+    selects = settings.get("max_nonzero") is not None or settings.get("l0_alpha")
+    return bool(free and classifier.fit_intercept and not selects)
+
+
+def _groups(encoder: TableEncoder) -> Groups:
+    """A category's indicators together, under its name, and every other feature alone."""
+    groups, first = [], 0
+    for column in encoder.columns:
+        names = column.feature_names()
+        features = first + np.arange(len(names))
+        if isinstance(column, Category):
+            groups.append((column.name, features))
+        else:
+            groups += zip(names, features[:, None], strict=True)
+        first += len(names)
+    return groups
+
+
+def _choices_that_give(encoder: TableEncoder) -> dict[str, Any]:
+    """For a model of the command line, so that a clone encodes its table in the same way."""
+    numbers = [column for column in encoder.columns if isinstance(column, Number)]
+    kinds = {column.name: column.kind for column in encoder.columns}
+    kinds |= {number.name: "" for number in numbers if not number.forced}
+    choices: dict[str, Any] = {
+        kind: tuple(
+            name if encoder.has_header else position
+            for position, name in enumerate(encoder.others)
+            if kinds.get(name, "drop") == kind
+        )
+        for kind in _CHOICES
+    }
+    scaled = any((number.centre, number.scale) != (0, 1) for number in numbers)
+    return choices | {"standardize": scaled or not numbers}
