@@ -23,6 +23,7 @@ inline double to_number(std::string_view text) {
     if (error == std::errc() && stop == text.data() + text.size()) return quick;
 #endif
     // Python also takes a leading plus and underflow, and serves where from_chars is missing.
+    const nb::gil_scoped_acquire lock;
     const std::string terminated(text);
     char* end;
     const double value = PyOS_string_to_double(terminated.c_str(), &end, nullptr);

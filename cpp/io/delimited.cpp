@@ -12,6 +12,24 @@
 
 namespace {
 
+// Calls `visit` with each offset of `mark`. Eight bytes are compared at once, without a branch.
+template <typename Visit>
+void for_each_place(std::string_view text, char mark, Visit visit) {
+    constexpr uint64_t gather = 0x0102040810204080;  // Moves each byte's first bit to the top byte.
+    size_t at = 0;
+    while (at + 8 <= text.size()) {
+        const size_t start = at;
+        uint64_t places = 0;
+        for (; at < start + 64 && at + 8 <= text.size(); at += 8) {
+            places |= ((bytes_equal(word_at(&text[at]), mark) >> 7) * gather >> 56) << (at - start);
+        }
+        for (; places; places &= places - 1) visit(start + __builtin_ctzll(places));
+    }
+    for (; at < text.size(); ++at) {
+        if (text[at] == mark) visit(at);
+    }
+}
+
 struct Syntax {
     size_t width;
     std::string separator, quote;
@@ -21,35 +39,39 @@ struct Syntax {
 
 struct Split {
     Grid grid;
-    nb::object lines;
+    std::vector<int64_t> lines;
     size_t end = 0;
     int64_t next_line = 0;
     std::string fault;
     std::vector<std::string> faulty_cells;
-    std::map<std::string, std::pair<int64_t, int64_t>> notes;
+    std::map<std::string_view, std::pair<int64_t, int64_t>> notes;
 };
 
 class Splitter {
   public:
-    Splitter(nb::bytes bytes, const Syntax& syntax)
+    // Of the whole lines from `start` to `stop`, the first of which has the number `line`.
+    Splitter(nb::bytes bytes, size_t start, size_t stop, int64_t line, const Syntax& syntax)
         : syntax_(syntax),
-          text_(bytes.c_str(), bytes.size()),
+          text_(bytes.c_str(), stop),
           part_(std::make_shared<Part>(bytes, syntax.width)) {
-        if (text_.empty() || text_.back() != '\n' || text_.size() > INT32_MAX ||
-            syntax.separator.empty()) {
-            throw nb::value_error("needs a separator, and under 2 GiB of whole lines");
-        }
         part_->gap = syntax.separator.size();
         part_->quote = syntax.quote[0];
         part_->lenient = syntax.lenient;
-    }
-
-    Split run(size_t start, int64_t line) {
-        std::vector<int64_t> lines;
-        auto& starts = part_->starts;
-        const size_t width = syntax_.width;
+        result_.grid.parts.push_back(part_);
         result_.end = start;
         result_.next_line = line;
+    }
+
+    // Touches no Python object.
+    Split& run() {
+        auto& lines = result_.lines;
+        auto& starts = part_->starts;
+        const size_t width = syntax_.width;
+        size_t n_lines = 0;
+        for (size_t at = result_.end; at < text_.size(); at = text_.find('\n', at) + 1) ++n_lines;
+        // A cell takes at least a byte, whatever the lines are.
+        starts.reserve(std::min(n_lines * (width + 1), text_.size() + n_lines));
+        lines.reserve(n_lines);
         while (result_.end < text_.size()) {
             const size_t line_end = text_.find('\n', result_.end);
             const auto first_line = text_.substr(result_.end, line_end - result_.end);
@@ -89,19 +111,18 @@ class Splitter {
             result_.end = record_end_ + 1;
             result_.next_line += more_lines_ + 1;
         }
-        starts.shrink_to_fit();
-        result_.grid.parts.push_back(part_);
-        result_.lines = nb::cast(to_numpy(std::move(lines)));
-        return std::move(result_);
+        return result_;
     }
 
   private:
-    void note(const char* what) {
+    void note(std::string_view what) {
         auto& [count, first] = result_.notes[what];
         if (count++ == 0) first = result_.next_line;
     }
 
-    std::string_view cell(size_t at) { return part_->between(&bounds_[at], scratch_); }
+    std::string_view cell(size_t at) {
+        return part_->content(part_->between(&bounds_[at]), scratch_);
+    }
 
     bool is_blank(size_t from) {
         for (size_t at = from; at < count_; ++at) {
@@ -136,14 +157,12 @@ class Splitter {
         bounds_[0] = static_cast<uint32_t>(result_.end);
         count_ = 1;
         if (separator.size() == 1 && separator[0] != ' ') {
-            // Up to the first quotation mark, no branch is needed.
+            // Up to the first quotation mark, every separator counts.
             const size_t plain = encloses() ? line.find(part_->quote) : line.npos;
-            const char mark = separator[0];
-            uint32_t after = bounds_[0], *next = &bounds_[1];
-            for (const char c : line.substr(0, plain)) {
-                *next = ++after;
-                next += c == mark;
-            }
+            uint32_t* next = &bounds_[1];
+            for_each_place(line.substr(0, plain), separator[0], [&, start = bounds_[0]](size_t at) {
+                *next++ = static_cast<uint32_t>(start + at + 1);
+            });
             count_ = next - bounds_.data();
             if (plain == line.npos) {
                 *next = static_cast<uint32_t>(record_end_ + 1);
@@ -209,6 +228,41 @@ class Splitter {
     int64_t more_lines_ = 0;
 };
 
+// Adds what follows `first`, whose lines were counted from 0.
+void append(Split& first, const Split& second) {
+    const int64_t before = first.next_line;
+    first.grid.parts.push_back(second.grid.parts[0]);
+    for (const int64_t line : second.lines) first.lines.push_back(before + line);
+    for (const auto& [what, found] : second.notes) {
+        first.notes.try_emplace(what, 0, before + found.second).first->second.first += found.first;
+    }
+    first.end = second.end;
+    first.next_line += second.next_line;
+    first.fault = second.fault;
+    first.faulty_cells = second.faulty_cells;
+}
+
+Split split(nb::bytes bytes, size_t start, int64_t line, const Syntax& syntax, size_t threads) {
+    const std::string_view text(bytes.c_str(), bytes.size());
+    if (start >= text.size() || text.back() != '\n' || text.size() > INT32_MAX ||
+        syntax.separator.empty()) {
+        throw nb::value_error("needs a separator, and under 2 GiB of whole lines");
+    }
+    constexpr size_t bytes_for_a_thread = 1 << 19;
+    if (threads > 1 && text.size() - start >= 2 * bytes_for_a_thread) {
+        // The halves are cut at once. That was right unless the middle lay inside a quoted cell.
+        const size_t middle = text.find('\n', (start + text.size()) / 2) + 1;
+        Splitter left(bytes, start, middle, line, syntax),
+            right(bytes, middle, text.size(), 0, syntax);
+        const nb::gil_scoped_release unlocked;
+        auto later = std::async(&Splitter::run, &right);
+        Split& first = left.run();
+        const Split& second = later.get();
+        if (first.fault.empty()) return append(first, second), std::move(first);
+    }
+    return std::move(Splitter(bytes, start, text.size(), line, syntax).run());
+}
+
 }  // namespace
 
 NB_MODULE(_delimited, module) {
@@ -222,10 +276,13 @@ NB_MODULE(_delimited, module) {
         .def("cell", &Grid::cell)
         .def("distinct", &Grid::distinct)
         .def("marked", &Grid::marked)
-        .def("numbers", &Grid::numbers, "out"_a.noconvert(), "first"_a, "mark"_a, "missing"_a);
+        .def("numbers", &Grid::numbers, "out"_a.noconvert(), "first"_a, "mark"_a, "missing"_a,
+             "threads"_a);
     nb::class_<Split>(module, "Split")
         .def_ro("grid", &Split::grid)
-        .def_ro("lines", &Split::lines)
+        .def_prop_ro(
+            "lines", [](const Split& split) { return to_numpy(std::vector(split.lines)); },
+            nb::rv_policy::automatic)
         .def_ro("end", &Split::end)
         .def_ro("next_line", &Split::next_line)
         .def_ro("fault", &Split::fault)
@@ -235,11 +292,11 @@ NB_MODULE(_delimited, module) {
         "split",
         [](nb::bytes text, size_t start, int64_t line, size_t width, std::string separator,
            std::string quote, bool enclosing, bool lenient, bool comments, bool keep_blank,
-           std::vector<std::string> header) {
+           std::vector<std::string> header, size_t threads) {
             const Syntax syntax{width,   separator, quote,      enclosing,
                                 lenient, comments,  keep_blank, header};
-            return Splitter(text, syntax).run(start, line);
+            return split(text, start, line, syntax, threads);
         },
         "text"_a, "start"_a, "line"_a, "width"_a, "separator"_a, "quote"_a, "enclosing"_a,
-        "lenient"_a, "comments"_a, "keep_blank"_a, "header"_a);
+        "lenient"_a, "comments"_a, "keep_blank"_a, "header"_a, "threads"_a);
 }

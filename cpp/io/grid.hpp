@@ -3,49 +3,19 @@
 
 #include <algorithm>
 #include <cstdint>
+#include <future>
 #include <memory>
 #include <unordered_map>
 #include <unordered_set>
 
 #include "io/convert.hpp"
+#include "io/numbers.hpp"
 
 inline std::string_view trimmed(std::string_view text) {
     const auto is_blank = [](char c) { return c == ' ' || (c >= '\t' && c <= '\r'); };
     while (!text.empty() && is_blank(text.front())) text.remove_prefix(1);
     while (!text.empty() && is_blank(text.back())) text.remove_suffix(1);
     return text;
-}
-
-// The value of [sign] digits [mark digits] [exponent], and NaN for any other text. Whole numbers
-// with a leading zero give NaN too, as they may be codes.
-inline double plain_number(std::string_view text, char mark) {
-    // Doubles hold 15 digits and these powers exactly, so one division rounds correctly.
-    static constexpr double powers[] = {1e0, 1e1, 1e2,  1e3,  1e4,  1e5,  1e6,  1e7,
-                                        1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14, 1e15};
-    static constexpr double signs[] = {1, -1};
-    if (text.empty()) return NAN;
-    const char *at = text.data(), *end = at + text.size();
-    const bool negative = *at == '-';
-    at += negative | (*at == '+');
-    uint64_t mantissa = 0;
-    const auto take_digits = [&] {
-        const char* first = at;
-        for (; at < end && is_digit(*at); ++at) mantissa = 10 * mantissa + (*at - '0');
-        return at - first;
-    };
-    const auto whole = take_digits();
-    if (at == end && whole > 1 && at[-whole] == '0') return NAN;
-    ptrdiff_t decimals = 0;
-    if (at < end && mark && *at == mark) ++at, decimals = take_digits();
-    if (whole + decimals == 0) return NAN;
-    if (at == end && whole + decimals <= 15) {
-        return signs[negative] * static_cast<int64_t>(mantissa) / powers[decimals];
-    }
-    if (at < end && *at != 'e' && *at != 'E') return NAN;
-    if (mark != ',') return to_number(text);
-    std::string with_point(text);
-    std::replace(with_point.begin(), with_point.end(), ',', '.');
-    return to_number(with_point);
 }
 
 // Some rows of one block of text.
@@ -62,16 +32,21 @@ struct Part {
 
     size_t rows() const { return starts.size() / (width + 1); }
 
-    // The result may lie in `scratch`.
-    std::string_view cell(size_t row, size_t column, std::string& scratch) const {
-        if (column >= width) return {};
-        return between(&starts[row * (width + 1) + column], scratch);
+    std::string_view between(const uint32_t* bounds) const {
+        const size_t size = bounds[1] - bounds[0] - gap;
+        return size ? std::string_view(text + bounds[0], size) : std::string_view();
     }
 
-    std::string_view between(const uint32_t* bounds, std::string& scratch) const {
-        const size_t size = bounds[1] - bounds[0] - gap;
-        if (size == 0) return {};
-        std::string_view raw(text + bounds[0], size);
+    std::string_view raw(size_t row, size_t column) const {
+        return column < width ? between(&starts[row * (width + 1) + column]) : std::string_view();
+    }
+
+    // The result may lie in `scratch`.
+    std::string_view cell(size_t row, size_t column, std::string& scratch) const {
+        return content(raw(row, column), scratch);
+    }
+
+    std::string_view content(std::string_view raw, std::string& scratch) const {
         if (gap == 0) return raw;
         while (!raw.empty() && raw.front() == ' ') raw.remove_prefix(1);
         return quote && !raw.empty() && raw.front() == quote ? unquoted(raw, scratch) : raw;
@@ -90,6 +65,37 @@ struct Part {
             scratch += quote;
             from = found + 2;
         }
+    }
+};
+
+struct Parser {
+    char mark;
+    std::unordered_set<std::string> missing;
+    std::string scratch, lower;
+
+    // Some rows of one column. False at a cell that is neither a plain number nor missing.
+    bool parse(const Part& part, size_t column, size_t top, size_t bottom, double* values) {
+        if (column >= part.width) return std::fill(values + top, values + bottom, NAN), true;
+        const char *text = part.text, point = mark;
+        const size_t step = part.width + 1, gap = part.gap;
+        const uint32_t* starts = part.starts.data() + column;
+        for (size_t row = top; row < bottom; ++row) {
+            const uint32_t* bounds = starts + row * step;
+            const size_t start = bounds[0], end = bounds[1] - gap;
+            if (start < end && end >= 8 &&
+                short_number(text + start, text + end, point, values[row]))
+                continue;
+            const auto cell = trimmed(part.cell(row, column, scratch));
+            const double value = values[row] = plain_number(cell, point);
+            if (std::isinf(value) || (std::isnan(value) && !is_missing(cell))) return false;
+        }
+        return true;
+    }
+
+    bool is_missing(std::string_view cell) {
+        lower = cell;
+        for (char& c : lower) c += c >= 'A' && c <= 'Z' ? 'a' - 'A' : 0;
+        return cell.empty() || missing.count(lower);
     }
 };
 
@@ -182,6 +188,12 @@ struct Grid {
         std::string scratch;
         for (const auto& part : parts) {
             for (size_t row = 0, n = part->rows(); row < n; ++row) {
+                constexpr size_t ahead = 16;  // Rows. Each cell of a column is a miss of the cache.
+                if (row + 2 * ahead < n && column < part->width) {
+                    __builtin_prefetch(
+                        &part->starts[(row + 2 * ahead) * (part->width + 1) + column]);
+                    __builtin_prefetch(part->raw(row + ahead, column).data());
+                }
                 places.push_back(spellings.place(part->cell(row, column, scratch)));
             }
         }
@@ -207,40 +219,38 @@ struct Grid {
     }
 
     std::vector<bool> numbers(nb::ndarray<double, nb::ndim<2>, nb::c_contig> out, size_t first,
-                              const std::string& mark,
-                              const std::vector<std::string>& missing) const {
+                              const std::string& mark, const std::vector<std::string>& missing,
+                              size_t threads) const {
         const size_t width = out.shape(0), height = out.shape(1);
         if (height != rows()) throw nb::value_error("out needs a place for each row");
-        const std::unordered_set<std::string> gaps(missing.begin(), missing.end());
-        std::string scratch, lower;
-        const auto is_gap = [&](std::string_view text) {
-            lower = text;
-            for (char& c : lower) c += c >= 'A' && c <= 'Z' ? 'a' - 'A' : 0;
-            return text.empty() || gaps.count(lower);
-        };
-
-        // A few rows at a time, column by column: the text stays in cache and branches repeat.
-        constexpr size_t tile = 64;
-        std::vector<bool> plain(width, true);
-        double* values = out.data();
-        for (const auto& part : parts) {
-            const size_t n = part->rows();
-            for (size_t top = 0; top < n; top += tile) {
-                for (size_t column = 0; column < width; ++column) {
-                    if (!plain[column]) continue;
-                    for (size_t row = top; row < std::min(top + tile, n); ++row) {
-                        const auto text = trimmed(part->cell(row, first + column, scratch));
-                        const double value = plain_number(text, mark[0]);
-                        values[column * height + row] = value;
-                        if (!std::isfinite(value) && (std::isinf(value) || !is_gap(text))) {
-                            plain[column] = false;
-                            break;
+        constexpr size_t cells_for_a_thread = 100'000;
+        threads = std::max<size_t>(1, std::min({threads, width, out.size() / cells_for_a_thread}));
+        std::vector<char> plain(width, true);
+        const auto parse_share = [&](size_t share) {
+            Parser parser{mark[0], {missing.begin(), missing.end()}, {}, {}};
+            // A few rows at a time, column by column: the text stays in cache and branches repeat.
+            constexpr size_t tile = 64;
+            double* values = out.data();
+            for (const auto& part : parts) {
+                for (size_t top = 0, n = part->rows(); top < n; top += tile) {
+                    for (size_t at = width * share / threads; at < width * (share + 1) / threads;
+                         ++at) {
+                        if (plain[at] &&
+                            !parser.parse(*part, first + at, top, std::min(top + tile, n),
+                                          values + at * height)) {
+                            plain[at] = false;
                         }
                     }
                 }
+                values += part->rows();
             }
-            values += n;
-        }
-        return plain;
+        };
+        const nb::gil_scoped_release unlocked;
+        std::vector<std::future<void>> others;  // Deferred, if no thread can be had.
+        for (size_t share = 1; share < threads; ++share)
+            others.push_back(std::async(parse_share, share));
+        parse_share(0);
+        for (auto& other : others) other.get();
+        return {plain.begin(), plain.end()};
     }
 };

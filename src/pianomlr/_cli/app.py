@@ -1,5 +1,6 @@
 """The commands and their arguments. Each imports its work only when it runs."""
 
+import gc
 from pathlib import Path
 from typing import Annotated
 
@@ -146,4 +147,9 @@ def demo() -> None:
 
 
 def main() -> None:
-    app(prog_name="pianomlr")
+    # A short command is mostly imports, whose many objects the collector would go over and over.
+    gc.set_threshold(100_000)
+    try:
+        app(prog_name="pianomlr")
+    finally:
+        gc.freeze()

@@ -1,8 +1,9 @@
 """`pianomlr fit`."""
 
+import ctypes
 import sys
 import time
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from .._display import sections, verdict
 from .._display.facts import describe
 from .._display.metrics import Metrics
 from .._readers.reading import read_blocks, read_whole
+from .._runtime.memory import require_memory
 from .._storage.model_file import save_estimator
 from .._tables.data import Table
 from .._tables.messages import InputError, counted, warn
@@ -27,6 +29,7 @@ from .scoring import score_blocks
 from .terminal import show, show_json, tell, warnings_given
 
 _SPARSE_COEF_FROM = 10_000_000  # Features times classes.
+_BYTES_PER_FEATURE = 48  # The least that any fit holds, beside the weights.
 _SIZES_TRIED = 30  # At most, by --cv with --max-nonzero.
 
 
@@ -43,6 +46,9 @@ def fit_file(
     _check_files(data, output, results, on_cluster)
     kind, parameters = _classifier(settings)
     train = _training(data, target, results.holdout, settings, columns, reading, on_cluster)
+    _return_freed_memory()
+    if isinstance(train.features, np.ndarray):  # The solver's order, or it would keep a copy.
+        train = replace(train, features=np.ascontiguousarray(train.features))
     if train.decisions and not results.as_json:
         show([sections.columns(train.decisions)])
     resolve_class(list(map(str, train.classes)), results.reference)
@@ -113,6 +119,12 @@ def _training(
     return training.from_matrix(rows, target, columns, reading.first_index, holdout)
 
 
+def _return_freed_memory() -> None:
+    """glibc would keep the many blocks of the file's text, and make no use of them."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
+
+
 def _fit(classifier: Any, train: training.Training, settings: Settings) -> float:
     """Returns the seconds that it took."""
     n_classes, (n_rows, n_features) = len(train.classes), train.features.shape
@@ -121,6 +133,12 @@ def _fit(classifier: Any, train: training.Training, settings: Settings) -> float
         warn("--grouped changes nothing without --l1-ratio, --max-nonzero or --l0-alpha.")
     if selects and n_features * n_classes >= _SPARSE_COEF_FROM:
         classifier.set_params(sparse_coef=True)
+    require_memory(
+        n_features * (_BYTES_PER_FEATURE + (0 if selects else 8.0 * n_classes)),
+        f"{train.file} has {n_features:,} features, and fitting {n_classes:,} classes to them",
+        "Number the features consecutively, or use fewer."
+        + ("" if selects else " A sparse penalty (--l1-ratio 1) holds only the nonzero weights."),
+    )
     tell(f"Fitting {n_rows:,} rows, {counted(n_features, 'feature')}, {n_classes:,} classes.")
     start = time.perf_counter()
     classifier.fit(train.features, train.labels, sample_weight=train.weights)

@@ -24,7 +24,7 @@ class Grid:
     def marked(self, n_rows: int, /) -> list[str]:
         """The distinct short cells of the first rows that have a digit and a point or comma."""
     def numbers(
-        self, out: NDArray[np.float64], first: int, mark: str, missing: list[str]
+        self, out: NDArray[np.float64], first: int, mark: str, missing: list[str], threads: int
     ) -> list[bool]: ...
 
 class Split:
@@ -51,4 +51,5 @@ def split(
     comments: bool,  # Whether "# " starts a comment even on a line of the table's width.
     keep_blank: bool,
     header: list[str],  # Rows equal to it are skipped.
+    threads: int,
 ) -> Split: ...

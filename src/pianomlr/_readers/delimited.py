@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from itertools import islice, takewhile
 
+import polars as pl
+
 from .._tables.cells import find_decimal, is_number
 from .._tables.data import Dialect, ReadOptions, Table, TextFrame, column_names
 from .._tables.messages import InputError, counted, quoted, some, warn
@@ -52,6 +54,7 @@ def read_delimited(lines: Lines, options: ReadOptions) -> Iterator[Table]:
     syntax = find_syntax(sample[comments:], separator, options)
     if _takes_whole_lines(sample[comments:], syntax, options):
         comments, syntax = 0, Syntax(NO_SEPARATOR, syntax.quote, enclosing=False)
+        warn(f"{lines.file} has no header, so each line is read as {quoted(options.only_column)}.")
         head = _Head(["column1"], False, {"column1": "text"})
     else:
         lines.skip(comments)
@@ -82,7 +85,7 @@ def _sample(lines: Lines) -> list[str]:
 def _takes_whole_lines(sample: list[str], syntax: Syntax, options: ReadOptions) -> bool:
     if not options.only_text or options.separator or options.header:
         return False
-    return is_plain_lines(sample, syntax, options.only_column or "")
+    return is_plain_lines(sample, syntax, [options.only_column or "", *options.expected_names])
 
 
 def _count_comments(sample: list[str], separator: str | None, options: ReadOptions) -> int:
@@ -223,6 +226,7 @@ class _Splitter:
             comments=self._has_comments and width > 1,
             keep_blank=self._options.keep_blank,
             header=self._head.repeat,
+            threads=pl.thread_pool_size(),
         )
 
     def _extended(self, split: _delimited.Split) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import compress, count
+from itertools import compress, count, filterfalse, islice
 
 from .._tables.cells import is_missing_number, is_number, same_key
 from .._tables.data import ReadOptions, name_keys
@@ -12,6 +12,7 @@ from .._tables.notation import is_quantity, is_time
 SAMPLE_ROWS = 200
 _MAX_TITLE_ROWS = 50
 _COLUMNS_LOOKED_AT = 100
+_VALUES_LOOKED_AT = 50  # In each of them.
 
 Row = Sequence[str]
 
@@ -108,9 +109,10 @@ def _is_units(rows: Sequence[Row]) -> bool:
         return False
     cells = {at: rows[0][at].strip() for at in filled(rows[0])[:_COLUMNS_LOOKED_AT]}
     over_numbers = [cell for at, cell in cells.items() if _is_numeric(_column(rows[1:], at))]
-    if set(cells.values()) == {"-"}:
+    words = [cell for cell in over_numbers if not is_missing_number(cell)]
+    if set(cells.values()) <= {"-", *words}:  # Nothing that a row of data would have.
         return len(over_numbers) >= 2
-    return sum(not is_missing_number(cell) for cell in over_numbers) >= 2
+    return len(words) >= 2
 
 
 def _column(rows: Sequence[Row], position: int) -> list[str]:
@@ -122,7 +124,7 @@ def _is_measure(cell: str) -> bool:
 
 
 def _is_numeric(column: list[str]) -> bool:
-    values = [value for value in column if not is_missing_number(value)]
+    values = list(islice(filterfalse(is_missing_number, column), _VALUES_LOOKED_AT))
     return 2 * sum(map(_is_measure, values)) > len(values)
 
 

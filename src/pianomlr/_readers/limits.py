@@ -63,7 +63,7 @@ class MemoryBudget:
             self._available = available_bytes() + self._held
         if needed > self._available:
             raise InputError(
-                f"{block.file} is too large to fit here: its first {self._rows:,} rows need about "
-                f"{needed / 2**30:,.1f} GiB, and {self._available / 2**30:,.1f} GiB are available. "
+                f"{block.file} is too large to fit here: its first {self._rows:,} rows would take "
+                f"all of the {self._available / 2**30:,.1f} GiB that are available. "
                 "Fit a sample of the rows, or Parquet files on a cluster with --scheduler."
             )

@@ -24,8 +24,8 @@ def is_fasttext(text: str) -> bool:
 
 
 def is_json_lines(text: str) -> bool:
-    first = text.lstrip().partition("\n")[0].rstrip()
-    return bool(re.match(r'\{\s*"', first)) and first.endswith("}")
+    """Also below a comment or a code fence, which the reader then refuses by its line."""
+    return bool(re.match(r'(?:\s++|(?://|#|```).*+)*+\{ *".*\}[ \t]*\n', text))
 
 
 def read_fasttext(lines: Lines, options: ReadOptions) -> Iterator[Table]:

@@ -3,7 +3,7 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
@@ -14,6 +14,7 @@ from .layout import SAMPLE_ROWS
 NO_SEPARATOR = "\x01"
 # Commas come last, as they lose a tie with semicolons by being decimal marks.
 _SEPARATORS = "\t;|,"
+_TITLE_ROWS = 10  # Among which a header is looked for above free text.
 
 csv.field_size_limit(max(csv.field_size_limit(), limits.MAX_LINE_BYTES))
 
@@ -47,13 +48,16 @@ def find_syntax(sample: list[str], separator: str | None, options: ReadOptions) 
     return _with_quotes(sample, separator or _find_separator(sample, options), options)
 
 
-def is_plain_lines(sample: list[str], syntax: Syntax, name: str) -> bool:
-    """Whether each line is one text, rather than a row of a table that has the column `name`."""
+def is_plain_lines(sample: list[str], syntax: Syntax, names: Sequence[str]) -> bool:
+    """Whether each line is one text, rather than a row of a table with any of these `names`."""
     rows = [row for row, _ in syntax.rows(sample)]
-    if any(name_key(name) in name_keys(row) for row in rows if syntax.separator != " "):
+    keys = set(name_keys(names))
+    if rows and keys.issuperset(name_keys(rows[0])):
         return False
     if syntax.separator == " ":  # Words, unless quotes make cells of them.
         return not any(" " in cell for row in rows for cell in row)
+    if any(len(row) > 1 and not keys.isdisjoint(name_keys(row)) for row in rows[:_TITLE_ROWS]):
+        return False
     if len(widths := set(map(len, rows))) != 1 or widths == {1}:
         return True
     # In prose, a space follows each comma.

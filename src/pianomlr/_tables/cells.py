@@ -36,6 +36,7 @@ def _number_pattern(decimal: str) -> str:
 
 
 _NUMBER = {decimal: _number_pattern(decimal) for decimal in ".,"}
+_EITHER_NUMBER = re.compile("|".join(_NUMBER.values()))
 
 
 def _once(parse: Callable[[Table, str], _Parsed]) -> Callable[[Table, str], _Parsed]:
@@ -94,7 +95,7 @@ def alike_key(name: str) -> str:
 def is_number(cell: str) -> bool:
     """A quick look at one cell, by either decimal mark."""
     bare = cell.strip().strip("$€£¥() ").lower()
-    return any(re.match(pattern, bare) for pattern in _NUMBER.values())
+    return bool(_EITHER_NUMBER.match(bare))
 
 
 def is_missing_number(cell: str) -> bool:
@@ -206,7 +207,9 @@ def _parsed_in_bulk(table: Table, frame: TextFrame, position: int) -> NDArray[np
         table.parsed.pop(_parsed_in_bulk, None)
         values = np.empty((min(width, len(frame.columns) - first), len(table)))
         missing = list(missing_spellings(table.options, numeric=True))
-        plain = frame.cells.numbers(values, first, table.decimal or "", missing)
+        plain = frame.cells.numbers(
+            values, first, table.decimal or "", missing, pl.thread_pool_size()
+        )
         table.parsed[_parsed_in_bulk] = first, _without(values, _missing_codes(table)), plain
     _, values, plain = table.parsed[_parsed_in_bulk]
     return values[position - first] if plain[position - first] else None

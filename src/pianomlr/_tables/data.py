@@ -97,7 +97,7 @@ class Cells(Protocol):
         """A column's different cells, and each row's place among them."""
 
     def numbers(
-        self, out: NDArray[np.float64], first: int, mark: str, missing: list[str]
+        self, out: NDArray[np.float64], first: int, mark: str, missing: list[str], threads: int
     ) -> list[bool]:
         """Parse the columns from `first` into the rows of `out`, with NaN for missing.
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .cells import is_number
 from .columns import (
     DENSE_WIDTH,
     KINDS,
@@ -68,9 +69,14 @@ class TableEncoder:
     def read_options(self, options: ReadOptions) -> ReadOptions:
         """The user's `options`, with what the training file showed."""
         only = self.columns[0] if len(self.columns) == 1 else None
+        names = (
+            [*self.others, self.target]
+            if self.target and not is_number(self.target)
+            else self.others
+        )
         return replace(
             options,
-            expected_names=tuple(self.others) if self.has_header else (),
+            expected_names=tuple(names) if self.has_header else (),
             expect_header=self.has_header,
             only_column=None if only is None else only.name,
             only_text=isinstance(only, Text),

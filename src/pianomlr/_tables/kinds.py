@@ -18,6 +18,7 @@ from .index import index_columns
 from .levels import by_frequency, count_levels, warn_of_lookalikes
 from .messages import InputError, counted, flag, quoted, some, warn
 
+_SAFE_EXPONENT = 400  # Of two: numbers within it can be squared and summed as they are.
 _ENOUGH_ROWS = 20  # With fewer, values that are all different mean nothing.
 _FEW_DATES = 12  # As many as months, which do well as categories.
 _SAMPLE = 1000  # Different cells by which a column is judged.
@@ -213,16 +214,22 @@ class _Measures(NamedTuple):
 def _measure(columns: Sequence[NDArray[np.float64]]) -> list[_Measures]:
     """All at once, for the sake of wide tables."""
     values = np.stack(columns)
-    n, gaps = values.shape[1], np.isnan(values)
-    missing = np.count_nonzero(gaps, axis=1) if gaps.any() else np.zeros(len(values), int)
-    low, high = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
-    size = np.maximum(-low, high)  # Keeps the squares from overflowing.
-    size[size == 0] = 1
-    values /= size[:, None]
-    np.copyto(values, 0, where=gaps)
+    n, missing = values.shape[1], np.zeros(len(values), int)
+    low, high = values.min(axis=1), values.max(axis=1)
+    gaps: Any = []
+    if np.isnan(low).any():
+        gaps = np.isnan(values)
+        missing = np.count_nonzero(gaps, axis=1)
+        low, high = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
+    # Scaling by a power of two is exact, and keeps the squares from overflowing.
+    size = np.ldexp(1.0, np.clip(np.frexp(np.maximum(-low, high))[1], -1000, 1000))
+    size[abs(np.log2(size)) < _SAFE_EXPONENT] = 1
+    if (size != 1).any():
+        values /= size[:, None]
+    values[gaps] = 0
     mean = values.sum(axis=1) / np.maximum(n - missing, 1)
     values -= mean[:, None]
-    np.copyto(values, 0, where=gaps)
+    values[gaps] = 0
     deviation = np.sqrt(np.einsum("ij,ij->i", values, values) / n) * size
     mean, deviation = np.where(low == high, [low, 0 * low], [mean * size, deviation])
     found = low, high, mean, deviation, missing
