@@ -70,8 +70,10 @@ def members(value):
 def surface():
     # Users read these, but never build them.
     returned = {"ModelSummary", "Status"}
+    # These take the arguments of the installed scikit-learn.
+    inherited = {"LogisticRegression", "LogisticRegressionCV"}
     for name in pianomlr.__all__:
-        yield name if name in returned else name + signature(getattr(pianomlr, name))
+        yield name if name in returned | inherited else name + signature(getattr(pianomlr, name))
     yield from (f"Status.{status.name}={status}" for status in pianomlr.Status)
     X, y = load_iris(return_X_y=True)
     model = pianomlr.PianoClassifier().fit(X, y)

@@ -10,6 +10,8 @@ if _TYPE_CHECKING:
     from ._display.plots import plot_convergence, plot_cv, plot_path, plot_weights
     from ._estimators.classifier import PianoClassifier
     from ._estimators.cv import PianoClassifierCV
+    from ._estimators.drop_in.logistic import LogisticRegression
+    from ._estimators.drop_in.logistic_cv import LogisticRegressionCV
     from ._estimators.load import load
     from ._estimators.path import Path, path
     from ._estimators.solve import solve
@@ -20,6 +22,8 @@ if _TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "History",
+    "LogisticRegression",
+    "LogisticRegressionCV",
     "ModelSummary",
     "Path",
     "PianoClassifier",
@@ -40,6 +44,8 @@ __all__ = [
 # Imported on first use, so that the command line starts without the numeric stack.
 _HOMES = {
     "History": "._solvers.result",
+    "LogisticRegression": "._estimators.drop_in.logistic",
+    "LogisticRegressionCV": "._estimators.drop_in.logistic_cv",
     "ModelSummary": "._inference.summary",
     "Path": "._estimators.path",
     "PianoClassifier": "._estimators.classifier",

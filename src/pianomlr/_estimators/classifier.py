@@ -20,6 +20,7 @@ from .._storage.checkpoint import Checkpoint, check_path
 from .._validation.arguments import check_flag, check_number
 from .._validation.classes import Classes
 from .linear_model import LinearModel
+from .onnx import offer_to_skl2onnx
 from .options import Options
 from .outcome import centred_intercepts, warn_unless_converged
 from .relaxation import check_relax, relaxed
@@ -27,6 +28,7 @@ from .training_data import training_set
 from .weightless import over_all_classes, weightless_attributes
 
 
+@offer_to_skl2onnx
 class PianoClassifier(LinearModel):
     """Multinomial logistic regression, dense or sparse.
 

@@ -23,6 +23,7 @@ from .._validation.inputs import as_sample_weight, is_dask
 from .._validation.targets import is_table
 from .classifier import PianoClassifier, fitted_attributes, require_dense_coef
 from .linear_model import LinearModel
+from .onnx import offer_to_skl2onnx
 from .options import Options
 from .outcome import warn_unless_converged
 from .relaxation import as_relaxes, relaxed
@@ -38,6 +39,7 @@ from .tuning.sweeps import Sweep, plan_sweeps, untried
 _REFIT_TOL = 1e-8
 
 
+@offer_to_skl2onnx
 class PianoClassifierCV(LinearModel):
     """`PianoClassifier` with its penalty chosen by cross-validation, then refitted to all rows.
 

@@ -195,6 +195,9 @@ class LinearModel(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore[mis
         predicted = self._map_scores(X, None, lambda z: z.argmax(axis=1))
         return count_hits(predicted, self.classes_, y, sample_weight)
 
+    def _for_onnx(self) -> LogisticRegression:
+        return self.to_sklearn()
+
     def _chosen_options(self) -> dict[str, Any]:
         """The arguments of `PianoClassifier` that set the penalty."""
         raise NotImplementedError

@@ -48,10 +48,16 @@ _PIANO_CV = _PIANO | {
     "_scoring": REQUIRED,
     "_path": REQUIRED,
 }
+_DROP_IN = _LINEAR | {"_link": OPTIONAL}
+_DROP_IN_CV = _DROP_IN | dict.fromkeys(
+    ["Cs_", "C_", "l1_ratios_", "l1_ratio_", "coefs_paths_", "scores_"], REQUIRED
+)
 # By the public name of the class.
 FITTED = {
     "PianoClassifier": _PIANO,
     "PianoClassifierCV": _PIANO_CV,
+    "LogisticRegression": _DROP_IN,
+    "LogisticRegressionCV": _DROP_IN_CV,
 }
 
 # Paths on the machine that saves, to which a refit elsewhere would write. Files leave them out.

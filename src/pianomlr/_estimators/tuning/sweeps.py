@@ -79,7 +79,7 @@ def plan_sweeps(
     by_size, sweeps = max_nonzeros is not None, []
     if alphas is None and by_size:
         alphas = [1.0]
-    for ratio in _as_ratios(float(not by_size) if l1_ratios is None else l1_ratios):
+    for ratio in as_ratios(float(not by_size) if l1_ratios is None else l1_ratios):
         mixed = replace(options, l1_ratio=ratio)
         tracer = Tracer(data, replace(mixed, sparse_coef=True))
         grid = -np.sort(-tracer.grid(_FIRST_ALPHAS if alphas is None else alphas, min_ratio))
@@ -134,7 +134,7 @@ def _open_ended(sweep: Sweep, tracer: Tracer) -> Sweep:
     return replace(sweep, values=grid, last_onset=onsets.last).longer(below)
 
 
-def _as_ratios(l1_ratios: Any) -> list[float]:
+def as_ratios(l1_ratios: Any) -> list[float]:
     ratios = [l1_ratios] if isinstance(l1_ratios, Real | str) else list(l1_ratios)
     if not ratios:
         raise ValueError("l1_ratios is empty; give at least one ratio.")
