@@ -1,11 +1,16 @@
-"""ARFF, xlsx, Parquet and npz."""
+"""Every format but delimited text and svmlight."""
 
+import bz2
 import contextlib
 import gzip
 import io
+import lzma
+import tarfile
 import zipfile
+from functools import partial
 
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 import scipy.sparse as sp
@@ -14,7 +19,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pianomlr._readers import limits
-from pianomlr._tables.cells import numbers
+from pianomlr._tables.cells import distinct_names, numbers
 from pianomlr._tables.messages import InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore::pianomlr._tables.messages.InputWarning")
@@ -157,3 +162,140 @@ def test_declared_sizes_are_checked(read, monkeypatch):
     monkeypatch.setattr(limits, "ALWAYS_UNPACKED_BYTES", 1000)
     with pytest.raises(InputError, match="unpacks to more than"):
         read(npz(X=np.zeros((1000, 1000))))
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        "1\tx\tc",
+        "1 x  c",
+        "1, x c",
+        "1,x,c,",
+        "1 'x' c % why {3}",
+        "{0 1, 1 x, 2 c} % why",
+        "{0 1 1 x 2 c}",
+    ],
+)
+def test_arff_rows_are_read_as_weka_reads_them(read, row):
+    table = read(ARFF + row)
+    assert (table.frame.rows(), table.weights) == ([("1", "x", "c")], None)
+
+
+@pytest.mark.parametrize("row", ["1,x,c {5}", "1,x,c,{5}", "{0 1,1 x,2 c}, {5} % why"])
+def test_an_arff_row_may_have_a_weight(read, row):
+    table = read(f"{ARFF}{row}\n2,'{{3}}',c\n")
+    assert table.frame.rows() == [("1", "x", "c"), ("2", "{3}", "c")]
+    assert table.weights.tolist() == [5, 1]
+
+
+def test_in_arff_only_a_bare_question_mark_is_missing(read):
+    table = read("@relation r\n@attribute a {NA EU '?'}\n@data\n{}\nEU\n'?'\n?\n")
+    names, places = distinct_names(table, "a")
+    assert [names[place] for place in places] == ["NA", "EU", "?", None]
+
+
+def zipped(**members):
+    def write(buffer):
+        with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+            for name, content in members.items():
+                archive.writestr(name, content)
+
+    return written(write)
+
+
+PACKERS = [bz2.compress, lzma.compress, lambda text: zipped(**{"a": text, "__MACOSX/._a": b"?"})]
+
+
+@pytest.mark.parametrize("pack", PACKERS)
+def test_packed_files_are_read_within_the_limit(read, monkeypatch, pack):
+    assert read(pack(b"x,y\n1,a\n")).frame.rows() == [("1", "a")]
+    with pytest.raises(InputError, match="damaged"):
+        read(pack(b"x,y\n1,a\n")[:-9])
+    with pytest.raises(InputError, match="packed twice"):
+        read(pack(pack(b"x,y\n1,a\n")))
+    monkeypatch.setattr(limits, "ALWAYS_UNPACKED_BYTES", 1000)
+    with pytest.raises(InputError, match="unpacks to more than"):
+        read(pack(b"x,y\n" + b"1,a\n" * 100_000))
+
+
+def test_rows_that_memory_cannot_hold_are_refused_early(read, monkeypatch):
+    monkeypatch.setattr("pianomlr._readers.source.CHUNK_BYTES", 2**20)
+    monkeypatch.setattr(limits, "available_bytes", lambda: 2**26)
+    with pytest.raises(InputError, match=r"too large to fit here: its first \d{3},\d{3} rows"):
+        read(gzip.compress(b"x,y\n" + b"1,a\n" * 2**22, 1))
+
+
+def tar(buffer):
+    with tarfile.open(fileobj=buffer, mode="w:gz") as archive:
+        archive.addfile(tarfile.TarInfo("a.csv"))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (written(tar), "tar archive: unpack"),
+        *(
+            (written(partial(pd.DataFrame({"x": [1]}).to_stata, version=version)), "Stata.*CSV")
+            for version in (114, 118)
+        ),
+        (zipped(a="x", b="y"), "zip archive of 'a', 'b'"),
+        ('{"x":{"0":1},"y":{"0":2}}', "not one object on each line"),
+        ('{"x":1}\n{"x":2,}\n', "line 2: not valid JSON Lines"),
+        ('// note\n{"x":1}\n', "line 1: not valid JSON Lines"),
+        ('{"x":"\\ud800"}\n', "line 1: not valid JSON Lines"),
+        ("__label__a one\n__label__a __label__b two\n", "line 2: several labels"),
+        (written(pl.DataFrame({"x": [1]}).write_ipc)[:-9], "not a readable Feather"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_other_formats_are_named(read, content, message):
+    with pytest.raises(InputError, match=message):
+        read(content)
+
+
+def test_json_lines_keep_spellings_and_may_gain_keys(read, monkeypatch):
+    monkeypatch.setattr("pianomlr._readers.records.BLOCK_CELLS", 1)
+    table = read('{"x":1.50,"y":"007"}\n\n{"y":true,"x":null,"a":{"b":2}}\n')
+    assert table.names == ["x", "y", "a.b"] and table.lines.tolist() == [1, 3]
+    assert table.frame.rows() == [("1.50", "007", None), (None, "True", "2")]
+    np.testing.assert_equal(numbers(table, "a.b")[0], [np.nan, 2])
+
+
+def test_fasttext(read):
+    table = read('__label__a so, "so\nlate __label__b\nno label\n')
+    assert table.frame.rows() == [("a", 'so, "so'), ("b", "late"), (None, "no label")]
+    assert table.target == "label"
+
+
+def test_feather_has_types_and_limits(read, monkeypatch):
+    content = written(pd.DataFrame({"t": pd.to_timedelta([90, 1.5], unit="s")}).to_feather)
+    assert numbers(read(content), "t")[0].tolist() == [90, 1.5]
+    monkeypatch.setattr(limits, "MAX_CELLS", 1)
+    with pytest.raises(InputError, match="declares 2 cells"):
+        read(content)
+
+
+def test_a_workbooks_new_errors_far_blanks_and_hidden_sheets_do_no_harm(read):
+    def write(buffer):
+        with xlsxwriter.Workbook(buffer, {"in_memory": True}) as book:
+            shown, hidden = book.add_worksheet(), book.add_worksheet()
+            shown.write_column("A1", ["x", 1, 2, 3])
+            shown.write_column("B1", ["y", *"aba"])
+            shown.write_formula("A3", "=B1:B2", None, "#REF!")
+            shown.write_blank("XFD9999", None, book.add_format({"bold": True}))
+            hidden.write_column("A1", ["x", *range(9)])
+            hidden.write_formula("B2", "=1/0", None, "#DIV/0!")
+            hidden.hide()
+
+    with zipfile.ZipFile(io.BytesIO(written(write))) as book:
+        parts = {name: book.read(name) for name in book.namelist()}
+    for name, part in parts.items():
+        parts[name] = part.replace(b"#REF!", b"#SPILL!").replace(b"#DIV/0!", b"#CALC!")
+    for names in ((), ("x",)):
+        table = read(zipped(**parts), expected_names=names)
+        np.testing.assert_equal(numbers(table, "x")[0], [1, np.nan, 3])
+
+
+def test_a_workbooks_text_shows_its_decimal_mark(read):
+    table = read(workbook(a={"A1": ["x", "z", "n"], "A2": ["1,041", "4,04", 1.234]}))
+    assert [numbers(table, name)[0][0] for name in "xzn"] == [1.041, 4.04, 1.234]

@@ -42,7 +42,7 @@ def find_layout(rows: Sequence[Row], options: ReadOptions) -> Layout:
 def _find_start(rows: Sequence[Row], options: ReadOptions) -> Layout:
     candidates = rows[: _MAX_TITLE_ROWS if options.skip_lines is None else 1]
     width = max(len(filled(row)) for row in rows[len(rows) // 2 :])
-    wide = [i for i, row in enumerate(candidates) if 2 * len(filled(row)) > width]
+    wide = [i for i, row in enumerate(candidates) if 2 * _breadth(row) > width]
 
     if options.expected_names and wide and options.header is not False:
         matches = _expected_names_in(rows, options.expected_names)
@@ -63,6 +63,13 @@ def _find_start(rows: Sequence[Row], options: ReadOptions) -> Layout:
                 break
             start -= 1
     return Layout(start, has_header)
+
+
+def _breadth(row: Row) -> int:
+    """The cells that it fills. A header may leave the first ones empty, above a row index."""
+    places = filled(row)
+    unbroken_to_the_end = len(places) > 1 and places[0] + len(places) == len(row)
+    return len(row) if unbroken_to_the_end else len(places)
 
 
 def _expected_names_in(rows: Sequence[Row], names: Sequence[str]) -> list[int]:
@@ -89,6 +96,10 @@ def _is_header(row: Row, below: Sequence[Row], expected: bool) -> bool:
     if not below:
         return expected and not any(map(is_number, row))
 
+    # Where files were joined, the header comes again.
+    below = [
+        other for other in below if [other[0].lstrip("\ufeff"), *other[1:]] != list(row)
+    ] or below
     for_header = against = 0
     positions = filled(row)
     for position in {*positions[:_COLUMNS_LOOKED_AT], positions[-1]}:
