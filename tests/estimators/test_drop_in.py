@@ -193,7 +193,7 @@ LAYOUTS = [{"use_legacy_attributes": flag} for flag in (True, False)]
 def test_cross_validation_has_the_same_attributes(draw, m, options, layout, tmp_path):
     X, y = draw(m=m)
     weight = None if options.get("solver") == "saga" else 1 + np.arange(90) % 3  # or saga diverges
-    options = {"Cs": [1.0, 0.1, 5.0], "cv": 2, "scoring": "neg_log_loss"} | options | layout
+    options = {"Cs": [1.0, 0.5, 5.0], "cv": 2, "scoring": "neg_log_loss"} | options | layout
     model = compare(LogisticRegressionCV, options, X, NAMES[y], 2e-3, sample_weight=weight)
     model.save(tmp_path / "model")
     loaded = pianomlr.load(tmp_path / "model")

@@ -159,4 +159,5 @@ def test_metadata_that_nobody_asked_for_is_refused(draw):
         with pytest.raises(TypeError, match="site"):
             search().fit(X, y, site=y)
         with pytest.raises(UnsetMetadataPassedError):
-            search(scoring=make_scorer(accuracy_score)).fit(X, y, np.ones(90))
+            unset = make_scorer(accuracy_score).set_score_request(sample_weight=None)
+            search(scoring=unset).fit(X, y, np.ones(90))
