@@ -4,14 +4,16 @@ python -m benchmarks.inference [--rows N ...] [--peer-up-to N]
 """
 
 import argparse
+import time
 from collections.abc import Callable
 
 import numpy as np
 from statsmodels.discrete.discrete_model import MNLogit
+from threadpoolctl import threadpool_limits
 
 from pianomlr import PianoClassifier
 
-from .scaling import print_table, timed
+from .scaling import print_table
 from .worker import megabytes, reset_peak_memory
 
 FEATURES, CLASSES = 30, 5
@@ -41,9 +43,11 @@ def theirs(X: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
 
 
 def measure(analysis: Analysis, X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, float, float]:
-    """The numbers, the seconds, and the rise of the peak resident size in GiB."""
-    before = reset_peak_memory()
-    numbers, seconds = timed(analysis, X, y)
+    """The numbers, processor seconds on one thread, and the rise of the peak memory in GiB."""
+    with threadpool_limits(1):
+        before, start = reset_peak_memory(), time.process_time()
+        numbers = analysis(X, y)
+        seconds = time.process_time() - start
     return np.concatenate(numbers), seconds, (megabytes("VmHWM") - before) * 1e6 / 2**30
 
 

@@ -48,6 +48,8 @@ def test_examples_run(page, request, tmp_path, monkeypatch, capsys):
     names = {}
     if page.name in FIRST_PAGES:
         warnings.simplefilter("error", UserWarning)
+    for package in re.findall(r"^from (statsmodels|formulaic)", page.read_text(), re.MULTILINE):
+        pytest.importorskip(package)
     if page.name == "gene-selection.md":
         lay_out_khan(request.getfixturevalue("shared"))
     if "{DATA}" in page.read_text():
@@ -55,7 +57,7 @@ def test_examples_run(page, request, tmp_path, monkeypatch, capsys):
     for code, shown in examples(page):
         exec(compile(code, page.name, "exec"), names)
         printed = capsys.readouterr().out
-        if page.name in FIRST_PAGES:
+        if page.name in FIRST_PAGES or (page.name == "analysis.md" and printed):
             assert_shown(shown, printed)
 
 
