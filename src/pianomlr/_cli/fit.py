@@ -31,6 +31,7 @@ from .terminal import show, show_json, tell, warnings_given
 _SPARSE_COEF_FROM = 10_000_000  # Features times classes.
 _BYTES_PER_FEATURE = 48  # The least that any fit holds, beside the weights.
 _SIZES_TRIED = 30  # At most, by --cv with --max-nonzero.
+_RELAXES_TRIED = 5  # From 0 to --relax, by --cv: glmnet's five.
 
 
 def fit_file(
@@ -44,8 +45,9 @@ def fit_file(
     on_cluster: bool = False,
 ) -> None:
     _check_files(data, output, results, on_cluster)
+    _check_errors(results, settings, on_cluster)
     kind, parameters = _classifier(settings)
-    train = _training(data, target, results.holdout, settings, columns, reading, on_cluster)
+    train = _training(data, target, results, settings, columns, reading, on_cluster)
     _return_freed_memory()
     if isinstance(train.features, np.ndarray):  # The solver's order, or it would keep a copy.
         train = replace(train, features=np.ascontiguousarray(train.features))
@@ -66,7 +68,10 @@ def fit_file(
 
     model = Predictor(vars(classifier), schema)
     metrics = _metrics(model, train, data, results.test, reading)
-    facts = describe(classifier, schema, 10, resolve_class(model.labels, results.reference))
+    base, asked = resolve_class(model.labels, results.reference), _errors_asked(results, train)
+    facts = describe(classifier, schema, 10, base, **asked)
+    if asked and facts["inference"] is None:
+        warn(classifier.summary().notes[-1])
     scores = [metrics]
     if facts["cross_validation"]:
         from .out_of_fold import out_of_fold
@@ -98,10 +103,33 @@ def _check_files(data: str, output: Path, results: Results, on_cluster: bool) ->
     check_outputs({"--output": output, "--report": results.report}, data, results.test)
 
 
+def _check_errors(results: Results, settings: Settings, on_cluster: bool) -> None:
+    if results.errors is None and results.clusters is None:
+        return
+    option = "--errors" if results.clusters is None else "--clusters"
+    selects = settings.max_nonzero is not None or settings.l0_alpha
+    if settings.alpha != 0 or selects or settings.balanced:
+        raise InputError(
+            f"{option} needs a maximum-likelihood fit: give --alpha 0, without --max-nonzero, "
+            "--l0-alpha or --balanced."
+        )
+    if results.clusters is not None and (results.errors == "model" or on_cluster):
+        other = "--scheduler" if on_cluster else "--errors model"
+        raise InputError(f"Give --clusters or {other}, not both.")
+
+
+def _errors_asked(results: Results, train: training.Training) -> dict[str, Any]:
+    """Arguments for `summary`."""
+    if results.errors is None and results.clusters is None:
+        return {}
+    rows = {"X": train.features, "y": train.labels, "sample_weight": train.weights}
+    return rows | {"errors": results.errors or "robust", "clusters": train.clusters}
+
+
 def _training(
     data: str,
     target: str | None,
-    holdout: float | None,
+    results: Results,
     settings: Settings,
     columns: Columns,
     reading: Reading,
@@ -115,8 +143,11 @@ def _training(
         return from_folder(data, target, options, columns, full_rank=unpenalised)
     rows = read_whole(data, options)
     if isinstance(rows, Table):
-        return training.from_table(rows, target, columns, unpenalised, holdout)
-    return training.from_matrix(rows, target, columns, reading.first_index, holdout)
+        arguments = unpenalised, results.holdout, results.clusters
+        return training.from_table(rows, target, columns, *arguments)
+    if results.clusters is not None:
+        raise InputError(f"--clusters needs a column, and {rows.file} is a sparse matrix.")
+    return training.from_matrix(rows, target, columns, reading.first_index, results.holdout)
 
 
 def _return_freed_memory() -> None:
@@ -166,6 +197,8 @@ def _classifier(settings: Settings) -> tuple[str, dict[str, Any]]:
     given["class_weight"] = "balanced" if given.pop("balanced") else None
     given["n_jobs"] = given.pop("jobs", None)
     given["verbose"] = int(sys.stderr.isatty())
+    if settings.relax and (settings.alpha == 0 or not settings.l1_ratio):
+        raise InputError("--relax needs an L1 penalty to relax: give --l1-ratio, and no --alpha 0.")
     if not cv and folds is None:
         return "PianoClassifier", given
 
@@ -177,5 +210,7 @@ def _classifier(settings: Settings) -> tuple[str, dict[str, Any]]:
         given["alphas"] = [given.pop("alpha", 1.0)]
     elif "alpha" in given:
         raise InputError("--cv chooses --alpha: give one or the other.")
+    if most := given.pop("relax", 0):
+        given["relaxes"] = np.linspace(0, most, _RELAXES_TRIED).tolist()
     ratio = given.pop("l1_ratio", 0.0)
     return "PianoClassifierCV", given | {"l1_ratios": ratio, "cv": folds or 5}

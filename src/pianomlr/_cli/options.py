@@ -53,6 +53,12 @@ def _point_or_comma(value: str | None) -> str | None:
     return value
 
 
+def _kind_of_errors(value: str | None) -> str | None:
+    if value not in (None, "model", "robust"):
+        raise typer.BadParameter("give model or robust")
+    return value
+
+
 def _fraction(value: float | None) -> float | None:
     if value is not None and not 0 < value < 1:
         raise typer.BadParameter("give a fraction between 0 and 1, such as 0.2")
@@ -80,6 +86,15 @@ class Results:
         option(metavar="FRACTION", callback=_fraction, help="Score this share; fit the rest."),
     ] = None
     report: Annotated[Path | None, option(metavar="FILE.html", help="Write a report.")] = None
+    errors: Annotated[
+        str | None,
+        option(
+            metavar="model|robust", callback=_kind_of_errors, help="Standard errors, --alpha 0."
+        ),
+    ] = None
+    clusters: Annotated[
+        str | None, option(metavar="COLUMN", help="Robust errors, clustered by this column.")
+    ] = None
     reference: Reference = None
     as_json: Json = False
 
@@ -159,6 +174,10 @@ class Settings:
     ] = None
     l0_alpha: Annotated[
         float | None, _penalty(metavar="X", min=0, help="The price of each nonzero weight.")
+    ] = None
+    relax: Annotated[
+        float | None,
+        _penalty(metavar="X", min=0, max=1, help="Undo this share of L1's shrinkage."),
     ] = None
     cv: Annotated[
         bool,

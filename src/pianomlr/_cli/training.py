@@ -13,6 +13,7 @@ from .._tables.data import Data, Matrix, Table
 from .._tables.encoders import MatrixEncoder, TableEncoder
 from .._tables.kinds import Decision
 from .._tables.labels import select_rows, training_labels, without_total
+from .._tables.levels import MISSING, Levels, count_levels
 from .._tables.messages import InputError, quoted, some, warn
 from .._tables.planning import choose_columns, plan_and_encode
 from .applying import Predictor
@@ -31,6 +32,7 @@ class Training:
     encoder: TableEncoder | MatrixEncoder
     decisions: list[Decision]
     weights: NDArray[np.float64] | None = field(default=None, kw_only=True)
+    clusters: NDArray[np.intp] | None = field(default=None, kw_only=True)
     held_out: Data | None = field(default=None, kw_only=True)  # Rows that nothing was learnt from.
 
     @cached_property
@@ -51,21 +53,39 @@ def from_table(
     columns: Columns,
     full_rank: bool,
     holdout: float | None = None,
+    clusters: str | None = None,
 ) -> Training:
     target = _target(table, target)
     chosen = {
         option: resolve(table, option, getattr(columns, option))
         for option in ("use", "drop", *KINDS)
     }
+    if clusters is not None:
+        clusters = table.resolve(clusters, "--clusters")
+        if clusters == target:
+            raise InputError(f"--clusters: {quoted(target)} is the target.")
+        if not any(clusters in names for names in chosen.values()):
+            chosen["drop"].append(clusters)
     choices = choose_columns(table, target, chosen, columns.standardize is not False, full_rank)
     confirmed = target in {*choices.kinds, *table.nominal}
     table, labels, held = _split(without_total(table), target, confirmed, holdout)
     encoder, decisions, features = plan_and_encode(table, choices)
     if table.weights is not None:
         warn(f"{table.file} gives its rows weights. The fit uses them; the scores count rows.")
-    return Training(
-        table.file, features, labels, encoder, decisions, weights=table.weights, held_out=held
-    )
+    codes = None if clusters is None else _clusters(table, clusters)
+    more: dict[str, Any] = {"weights": table.weights, "clusters": codes, "held_out": held}
+    return Training(table.file, features, labels, encoder, decisions, **more)
+
+
+def _clusters(table: Table, name: str) -> NDArray[np.intp]:
+    levels = list(count_levels(table, name))
+    codes, _ = Levels(levels).codes(table, name)
+    if (gaps := codes == MISSING).any():
+        where = table.where(int(gaps.argmax()))
+        raise InputError(f"{where}: column {quoted(name)} has no value, which --clusters needs.")
+    if len(levels) < 2:
+        raise InputError(f"--clusters: {quoted(name)} has only one value; it needs at least 2.")
+    return codes
 
 
 def from_matrix(

@@ -12,11 +12,14 @@ from . import weights
 Facts = dict[str, Any]
 
 
-def describe(classifier: Any, schema: Schema, top: int, base: int | None = None) -> Facts:
-    """`base` is the position of the class that the weights are to be compared with."""
+def describe(
+    classifier: Any, schema: Schema, top: int, base: int | None = None, **asked: Any
+) -> Facts:
+    """`base` is the position of the class to compare the weights with. `asked` is for `summary`."""
     encoder, reference = schema.encoder, None if base is None else classifier.classes_[base]
     n_selected, ranked = weights.selected_features(classifier, schema, top, base)
-    summary = classifier.summary(reference=reference, top=1, feature_names=schema.feature_names())
+    names = schema.feature_names()
+    summary = classifier.summary(reference=reference, top=1, feature_names=names, **asked)
     return {
         "estimator": type(classifier).__name__,
         "target": encoder.target if isinstance(encoder, TableEncoder) else None,
@@ -47,6 +50,7 @@ def _cross_validation(classifier: Any) -> Facts | None:
         "alpha": classifier.alpha_,
         "l1_ratio": classifier.l1_ratio_,
         "max_nonzero": classifier.max_nonzero_,
+        "relax": classifier.relax_ if "param_relax" in results else None,
         "folds": sum(name.startswith("split") for name in results),
         "scoring": classifier._scoring,
         "score": classifier.best_score_,
@@ -61,6 +65,8 @@ def _inference(summary: Any) -> Facts | None:
     table = summary.table | {"class": summary.table["class"].astype(str)}
     return {
         "reference": str(summary.reference),
+        "errors": summary._inference.get("errors"),
+        "pseudo_r2": summary.pseudo_r2,
         "terms": [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)],
         **{name: getattr(summary, name) for name in ("log_likelihood", "aic", "bic", "notes")},
     }

@@ -63,7 +63,7 @@ def _settings(facts: Facts) -> str:
 def _cross_validation(facts: Facts) -> list[tuple[str, str]]:
     if not (found := facts["cross_validation"]):
         return []
-    names = ("alpha", "l1_ratio", "max_nonzero")
+    names = ("alpha", "l1_ratio", "max_nonzero", "relax")
     choice = ", ".join(f"{name}={found[name]:.6g}" for name in names if found[name] is not None)
     (measure, sign), error = as_shown(found["scoring"]), found["standard_error"]
     result = f"{measure} {sign * found['score']:.4f}"
@@ -92,10 +92,12 @@ def inference(facts: Facts) -> list[Table]:
         for term, *cells in zip(terms, *numbers.values(), strict=True)
     ]
     fit = "Log-likelihood {log_likelihood:.4f}, AIC {aic:.4f}, BIC {bic:.4f}.".format(**found)
+    fit += "" if found["pseudo_r2"] is None else f" McFadden's pseudo-R2 {found['pseudo_r2']:.4f}."
     scaled = any("standardised" in column["detail"] for column in facts["columns"])
     units = ["Standardised numbers count in standard deviations."] if scaled else []
     note = " ".join([fit, *units, *found["notes"]])
     title = f"Log odds against {quoted(found['reference'])}"
+    title += f", with {found['errors']}" if found["errors"] else ""
     return [Table(("class", "term", *shown.values()), rows, 2, title, note)]
 
 

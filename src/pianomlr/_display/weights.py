@@ -10,7 +10,6 @@ import numpy as np
 
 from .._inference.ranking import feature_namer, largest, nonzeros_by_row, ranking_units
 from .._runtime.types import Floats, Indices
-from .._tables.columns import Number
 from .._tables.encoders import TableEncoder
 from .._tables.schema import Schema
 
@@ -103,10 +102,5 @@ def listing(classifier: Any, schema: Schema, base: int | None) -> Iterator[dict[
 
 def _standardisation(schema: Schema) -> Floats:
     """Each feature's centre, and its scale; none for a model that has no columns."""
-    columns = schema.encoder.columns if isinstance(schema.encoder, TableEncoder) else []
-    pairs = [
-        (column.centre, column.scale) if isinstance(column, Number) else (0, 1)
-        for column in columns
-        for _ in column.feature_names()
-    ]
-    return np.array(pairs, float).reshape(-1, 2).T
+    encoder = schema.encoder
+    return encoder.standardisation() if isinstance(encoder, TableEncoder) else np.empty((2, 0))

@@ -4,7 +4,6 @@ from copy import copy
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from scipy import sparse
 
 from .._inference.ranking import deviations_in_use, ranking_units
@@ -15,12 +14,7 @@ from .._tables.encoders import TableEncoder
 
 def in_own_units(classifier: Any, encoder: TableEncoder) -> tuple[Any, TableEncoder]:
     """Both give the same scores as before. Features keep their ranks."""
-    units = [
-        (column.centre, column.scale) if isinstance(column, Number) else (0.0, 1.0)
-        for column in encoder.columns
-        for _ in column.feature_names()
-    ]
-    shift, scale = np.array(units, np.float64).T
+    shift, scale = encoder.standardisation()
     if not shift.any() and (scale == 1).all():
         return classifier, encoder
     model, coef = copy(classifier), classifier.coef_

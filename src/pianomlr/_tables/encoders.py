@@ -47,6 +47,11 @@ class TableEncoder:
     def feature_names(self) -> list[str]:
         return [name for column in self.columns for name in column.feature_names()]
 
+    def standardisation(self) -> NDArray[np.float64]:
+        """Each feature's centre, and its scale."""
+        pairs = [(c.centre, c.scale) if isinstance(c, Number) else (0, 1) for c in self.columns]
+        return np.array(pairs, float).repeat(self._widths, axis=0).T
+
     def for_weights(self, used: NDArray[np.bool_]) -> "TableEncoder":
         """An encoder that reads only the columns behind the `used` features."""
         starts = np.cumsum([0, *self._widths[:-1]])
