@@ -12,6 +12,7 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.tree import DecisionTreeClassifier
+from sklearn.utils.estimator_checks import parametrize_with_checks
 from typer.testing import CliRunner
 
 import pianomlr
@@ -59,6 +60,23 @@ def command(*arguments):
 
 def unpenalised(**options):
     return PianoClassifier(0, tol=1e-13, **options)
+
+
+@parametrize_with_checks([TableClassifier(PianoClassifier(tol=1e-14, n_jobs=1))])
+def test_scikit_learns_checks(estimator, check):
+    check(estimator)
+
+
+def test_it_wraps_the_drop_in_classes(plots, tmp_path):
+    frame, y = plots
+    TableClassifier(pianomlr.LogisticRegression(C=np.inf, tol=1e-9)).fit(frame, y).save(
+        tmp_path / "m"
+    )
+    model, expected = pianomlr.load(tmp_path / "m"), TableClassifier(unpenalised()).fit(frame, y)
+    assert type(model.estimator) is pianomlr.LogisticRegression and model.coef_.shape == (3, 4)
+    assert_allclose(model.predict_proba(frame), expected.predict_proba(frame), atol=1e-4)
+    with pytest.raises(TypeError, match="LogisticRegression has no summaries"):
+        model.summary()
 
 
 def test_every_library_and_the_command_line_fit_one_model(messy, tmp_path):
@@ -168,6 +186,16 @@ def test_a_fixture_says_per_unit_of_weights_that_are():
     )
     assert dict(model.summary(top=99).top["ash"])["height"] == pytest.approx(rise[0, 0])
     assert (model.category, model.text, model.standardize) == (("soil",), ("note",), True)
+
+
+def test_weights_and_counts_are_repeated_rows(plots):
+    frame, y = plots
+    frame.loc[:20, "height"], weight = np.nan, np.arange(150) % 3
+    model, rows = TableClassifier(PianoClassifier(20, tol=1e-12)), frame.index.repeat(weight)
+    expected = clone(model).fit(frame.loc[rows], y[rows]).predict_proba(frame)
+    assert_allclose(model.fit(frame, y, weight).predict_proba(frame), expected, atol=1e-6)
+    counts = pd.get_dummies(y).mul(weight, axis=0)
+    assert_allclose(model.fit(frame, counts).predict_proba(frame), expected, atol=1e-6)
 
 
 def test_arrays_go_by_position(plots):

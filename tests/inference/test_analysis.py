@@ -1,7 +1,10 @@
 """Robust errors, covariance, likelihood-ratio tests, pseudo-R² and marginal effects."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, sparse, stats
@@ -133,7 +136,7 @@ def test_storage_changes_nothing(draw, kind):
     X, y = draw(d=3)
     X, clusters = np.maximum(X, 0).astype(np.float32), np.arange(90) // 40
     expected = everything(fit(X.astype(float), y), X.astype(float), y, **asking(kind, clusters))
-    names = pd.Series(np.array(["c", "a", "b"])[clusters])
+    names = pl.Series(np.array(["c", "a", "b"])[clusters])
     for stored in (X, sparse.csr_array(X), pd.DataFrame(X)):
         found = everything(fit(stored, y, sparse_coef=True), stored, y, **asking(kind, names))
         assert_allclose(found, expected, atol=1e-5)
@@ -226,6 +229,7 @@ def test_tests_belong_to_the_fit_that_was_summarised(draw):
     assert bare.tests is None
     assert "summary(X, y)" in bare.notes[0]
     expected = model.summary(X, y).tests["chi2"]
+    assert X[0].tobytes() not in pickle.dumps(early)
     model.fit(X[:50], y[:50])
     assert_allclose(early.tests["chi2"], expected)
     X[0] += 1

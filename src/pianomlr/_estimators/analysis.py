@@ -65,7 +65,7 @@ class Analysis:
             elif "joint" not in inference:
                 with suppress(ValueError):  # An old model's table needs no rows at all.
                     inference = self._from_training_data()
-        test = None if self.X is None else self._tests
+        test = None if self.X is None or "withheld" in inference else self._tests
         return ModelSummary(self.model, inference, reference, level, top, self.feature_names, test)
 
     def marginal_effects(self, level: float) -> Columns:

@@ -27,6 +27,8 @@ from .._tables.messages import InputError, worded_for_python
 from .._tables.planning import choose_columns, plan_and_encode
 from .._tables.schema import Schema
 from .._validation.arguments import check_flag
+from .._validation.inputs import as_sample_weight
+from .._validation.targets import encode_targets, is_table
 from .analysis import Analysis
 from .classifier import PianoClassifier
 from .own_units import in_own_units, with_numbers
@@ -87,11 +89,17 @@ class TableClassifier(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, groups: Any = None
     ) -> Self:
-        """Learns the encoding from X alone, and passes the other arguments to the estimator."""
+        """Learns the encoding, and passes the other arguments to the estimator.
+
+        Weights, and counts as y, also count in the means and deviations of numbers.
+        """
         check_flag("standardize", self.standardize)
         classifier = self._new_classifier()
         with worded_for_python():
             table = as_table(X, ReadOptions())
+            if sample_weight is not None or is_table(y):
+                targets, _ = encode_targets(y, as_sample_weight(sample_weight, len(table)))
+                table = replace(table, weights=targets.mass)
             chosen = {name: find_columns(table, name, getattr(self, name)) for name in _CHOICES}
             choices = choose_columns(table, None, chosen, self.standardize, _is_plain(classifier))
             encoder, decisions, features = plan_and_encode(table, choices)

@@ -84,7 +84,9 @@ def _numbered(clusters: Any, n_rows: int) -> Indices:
     if labels.dtype == object:
         missing = np.array([_is_missing(label) for label in labels])
     else:
-        missing = (labels != labels) | np.ma.getmaskarray(clusters).ravel()
+        missing = labels != labels
+    if isinstance(clusters, np.ma.MaskedArray):
+        missing |= np.ma.getmaskarray(clusters).ravel()
     if missing.any():
         raise ValueError(f"clusters has a missing label in row {missing.argmax()}.")
     if labels.dtype != object:

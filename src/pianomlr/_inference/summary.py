@@ -156,6 +156,10 @@ class ModelSummary:
             )
         return tests
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the training rows, and so without `tests` unless they have been read."""
+        return vars(self) | {"_test": None}
+
     def __repr__(self) -> str:
         return as_text(self._blocks())
 

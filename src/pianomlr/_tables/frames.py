@@ -13,8 +13,12 @@ from .messages import InputError, quoted, some
 
 def as_table(X: Any, options: ReadOptions) -> Table:
     labels, columns = _columns(X)
-    if not (columns and len(columns[0])):
-        raise ValueError(f"X has {'no rows' if columns else 'no columns'}; it needs at least 1.")
+    if not columns:
+        raise ValueError(
+            f"X has 0 feature(s) (shape=({len(X)}, 0)) while a minimum of 1 is required."
+        )
+    if not len(columns[0]):
+        raise ValueError("X has no rows; it needs at least 1 sample.")
     has_header = all(isinstance(label, str) for label in labels)
     names = column_names(labels if has_header else [f"x{i}" for i in range(len(columns))])
     frame = pl.DataFrame(dict(zip(names, map(_days_as_dates, columns), strict=True)))

@@ -236,8 +236,23 @@ def _measure(columns: Sequence[NDArray[np.float64]]) -> list[_Measures]:
     return list(map(_Measures, *(part.tolist() for part in found)))
 
 
+def _reweighed(measures: _Measures, values: NDArray[np.float64], weights: Any) -> _Measures:
+    """With the mean and the deviation of the rows, were they repeated as their weights say."""
+    known = ~np.isnan(values) & (weights > 0)
+    if not known.any():
+        return measures
+    least, span = values[known].min(), np.ptp(values[known]) or 1.0
+    shares = (values[known] - least) / span
+    mean = np.average(shares, weights=weights[known])
+    deviation = np.sqrt(weights[known] @ (shares - mean) ** 2 / weights.sum())
+    return measures._replace(mean=float(least + span * mean), deviation=float(span * deviation))
+
+
 def _numbers(table: Table, columns: list[_Numeric], choices: Preparation) -> list[_Outcome]:
     measures = _measure([column.values for column in columns])
+    if table.weights is not None:
+        pairs = zip(measures, columns, strict=True)
+        measures = [_reweighed(found, column.values, table.weights) for found, column in pairs]
     return [_number(table, *each, choices) for each in zip(columns, measures, strict=True)]
 
 
