@@ -30,7 +30,7 @@ wheel = rm -rf build/$(1)/dist && $(call in_build,$(1),$(2)) \
 environment = .venv/bin/uv venv --quiet --clear --python .venv/bin/python $(1) && \
 	.venv/bin/uv pip install --quiet --python $(1) $(2)
 
-.PHONY: demo test lint format docs wheel check-wheel check-sdist check-git lowest sanitize clang cross clean
+.PHONY: demo test test-sklearn lint format docs wheel check-wheel check-sdist check-git lowest sanitize clang cross clean
 
 # Only the instruction set that this machine uses is compiled.
 demo: ISAS = native
@@ -39,6 +39,9 @@ demo: .venv/installed
 
 test: .venv/tools
 	.venv/bin/python -m pytest --numprocesses $(WORKERS) --dist loadfile $(TESTS)
+
+test-sklearn: .venv/tools
+	.venv/bin/python tools/sklearn_suite.py $(TESTS)
 
 lint: .venv/tools
 	.venv/bin/ruff check .

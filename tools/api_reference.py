@@ -120,7 +120,9 @@ def reference() -> Iterator[str]:
         yield f"## {title}"
         for name in names:
             value = public[name]
-            yield from entry(name, value, 3, name in estimators or name not in classes)
+            # The arguments of scikit-learn's classes depend on its release.
+            is_ours = name in estimators and value.__init__.__module__.startswith("pianomlr")
+            yield from entry(name, value, 3, is_ours or name not in classes)
             if "Attributes" not in Docstring.of(value).sections and is_dataclass(value):
                 yield f"Attributes: {', '.join(f'`{one.name}`' for one in arguments(value))}."
             own = list(methods(value)) if name in classes else []

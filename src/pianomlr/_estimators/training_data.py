@@ -59,5 +59,5 @@ def check_finite(data: Data, X: Any = None) -> None:
     if not (finite := np.isfinite(summary.mean + summary.variance)).all():
         title = column_title(X, int(finite.argmin()))
         raise ValueError(
-            f"X contains NaN, infinity or a value too large to square, first in {title}."
+            f"Input X contains NaN, infinity or a value too large to square, first in {title}."
         )

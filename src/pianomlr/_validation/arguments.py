@@ -7,6 +7,8 @@ import numpy as np
 
 
 def check_number(name: str, value: Any, most: float = 1e300, whole: bool = False) -> None:
+    if (type(value) is int or (type(value) is float and not whole)) and 0 <= value <= most:
+        return  # the abstract classes below are slow to ask
     valid = isinstance(value, Integral if whole else Real) and not isinstance(value, bool)
     if not (valid and 0 <= _as_float(value) <= most):
         kind = "a whole number" if whole else "a finite number"

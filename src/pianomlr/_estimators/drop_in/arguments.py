@@ -75,7 +75,8 @@ def ratios_of(model: Any) -> tuple[list[float], bool]:
     if penalty == "elasticnet" and not is_given:
         raise ValueError("penalty='elasticnet' needs l1_ratios from 0 to 1, not None.")
     listed = as_ratios(ratios) if is_given else [0.0]
-    if penalty != getattr(_THEIRS, "penalty", _UNSET) or (is_given and penalty in _RATIOS):
+    is_usual = not is_given if penalty in _RATIOS else ratios is not None
+    if penalty != getattr(_THEIRS, "penalty", _UNSET) or not is_usual:
         _pass_on_notices(LogisticRegressionCV, model)
     return [_RATIOS[penalty]] if penalty in _RATIOS else listed, is_given
 

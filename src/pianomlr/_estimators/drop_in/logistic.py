@@ -31,6 +31,8 @@ from .arguments import RELEASE, Link, link_of, strength_and_ratio
 from .callbacks import Callbacks, with_callbacks
 from .task import Task
 
+_PLAIN = {bool, int, float, str, type(None)}  # values that cannot change once checked
+
 
 @offer_to_skl2onnx
 class LogisticRegression(Original):  # type: ignore[misc]
@@ -42,6 +44,7 @@ class LogisticRegression(Original):  # type: ignore[misc]
     """
 
     __module__ = "pianomlr"
+    _last_valid: tuple[Any, ...] = ()
 
     @with_callbacks  # type: ignore[untyped-decorator]
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -101,8 +104,12 @@ class LogisticRegression(Original):  # type: ignore[misc]
         return tags
 
     def _check_arguments(self) -> None:
-        if not get_config()["skip_parameter_validation"]:
+        """scikit-learn's own check takes as long as a small fit, so a repeat of it is skipped."""
+        values = [getattr(self, name, None) for name in self._parameter_constraints]
+        seen = type(self), *((type(v), v) if type(v) in _PLAIN else object() for v in values)
+        if seen != LogisticRegression._last_valid and not get_config()["skip_parameter_validation"]:
             self._validate_params()
+            LogisticRegression._last_valid = seen
 
     def _warn_unless_converged(self, fit: Solution, monitor: Monitor) -> None:
         if fit.status is not Status.MAX_ITER:
@@ -115,7 +122,10 @@ class LogisticRegression(Original):  # type: ignore[misc]
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
     def _adopt(self, X: Any, task: Task, fitted: dict[str, Any]) -> None:
-        validate_data(self, X, skip_check_array=True)  # the names that its predict will look for
+        if isinstance(X, np.ndarray):
+            self.__dict__.pop("feature_names_in_", None)
+        else:  # for the names that the inherited `predict` will look for
+            validate_data(self, X, skip_check_array=True)
         self.__dict__.update(fitted, n_features_in_=task.X.shape[1])
 
     def _last_weights(self, task: Task) -> list[Weights | None]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from sklearn.utils import column_or_1d
+from sklearn.utils import check_consistent_length, column_or_1d
 
 from ..._data import Data, Targets, Weights, local_data
 from ..._runtime.types import Floats, Indices, Matrix
@@ -32,6 +32,8 @@ class Task:
         self.y = as_label_array(y)
         if self.y.ndim != 1:
             self.y = column_or_1d(self.y, warn=True)
+        if len(self.y) != self.X.shape[0]:
+            check_consistent_length(self.X, self.y)  # raises what callers may be looking for
         targets, self.classes = encode_targets(
             self.y, as_sample_weight(sample_weight, self.X.shape[0])
         )
