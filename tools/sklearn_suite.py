@@ -14,6 +14,7 @@ import pianomlr
 
 MODULE = "sklearn.linear_model.tests.test_logistic"
 NAMES = "LogisticRegression", "LogisticRegressionCV"
+HOMES = "sklearn.linear_model", "sklearn.linear_model._logistic"
 LEAST_SHARE = 0.85
 
 
@@ -23,13 +24,16 @@ class Swap:
     def __init__(self):
         self.outcomes, self.ours, self.has_fitted = Counter(), Counter(), False
 
+    @pytest.hookimpl(wrapper=True)
     def pytest_collection(self):
-        import sklearn.linear_model
-
-        for name in NAMES:
-            kind = getattr(pianomlr, name)
-            kind._check_arguments = self.noting(kind._check_arguments)
-            setattr(sklearn.linear_model, name, kind)
+        """Only while the tests are imported, so that scikit-learn's own code is left as it is."""
+        with pytest.MonkeyPatch.context() as patch:
+            for name in NAMES:
+                kind = getattr(pianomlr, name)
+                kind._check_arguments = self.noting(kind._check_arguments)
+                for home in HOMES:
+                    patch.setattr(f"{home}.{name}", kind)
+            return (yield)
 
     def noting(self, method):
         @wraps(method)
@@ -60,5 +64,5 @@ if __name__ == "__main__":
     options = ["-c", "/dev/null", "-p", "no:cacheprovider", "-q", "--tb=no", "--disable-warnings"]
     pytest.main([*options, "--pyargs", MODULE, *sys.argv[1:]], plugins=[swap])
     overall = share(swap.outcomes, "cases")
-    share(swap.ours, "cases that fit one of our classes")
-    sys.exit(overall < LEAST_SHARE)
+    own = share(swap.ours, "cases that fit one of our classes")
+    sys.exit(min(overall, own) < LEAST_SHARE)

@@ -192,9 +192,11 @@ LAYOUTS = [{"use_legacy_attributes": flag} for flag in (True, False)]
 )
 def test_cross_validation_has_the_same_attributes(draw, m, options, layout, tmp_path):
     X, y = draw(m=m)
+    # scikit-learn 1.8 cannot score two text labels by these metrics.
+    labels = y if m == 2 and sklearn.__version__.startswith("1.8.") else NAMES[y]
     weight = None if options.get("solver") == "saga" else 1 + np.arange(90) % 3  # or saga diverges
     options = {"Cs": [1.0, 0.5, 5.0], "cv": 2, "scoring": "neg_log_loss"} | options | layout
-    model = compare(LogisticRegressionCV, options, X, NAMES[y], 2e-3, sample_weight=weight)
+    model = compare(LogisticRegressionCV, options, X, labels, 2e-3, sample_weight=weight)
     model.save(tmp_path / "model")
     loaded = pianomlr.load(tmp_path / "model")
     for name in ("coefs_paths_", "scores_", "C_", "l1_ratio_", "coef_"):

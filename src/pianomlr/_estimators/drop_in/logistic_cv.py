@@ -74,7 +74,7 @@ class LogisticRegressionCV(linear_model.LogisticRegressionCV, LogisticRegression
         fitted = task.attributes(np.vstack(tables))
         fitted |= {"Cs_": Cs, "l1_ratios_": np.array(ratios if has_ratios else [None])}
         if getattr(self, "use_legacy_attributes", RELEASE < (1, 8)):
-            if not has_ratios and (self.refit or RELEASE < (1, 8)):
+            if not has_ratios and (self.refit or RELEASE < (1, 9)):
                 best_ratios = (None,) * len(every)
             fitted |= _by_class(task, every, best_Cs, best_ratios, has_ratios)
         else:
