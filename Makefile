@@ -11,7 +11,8 @@ export PATH := $(BIN):$(PATH)
 PIP := "$(BIN)/python" -m pip --quiet
 UV_INSTALL := .venv/bin/uv pip install --quiet --python .venv
 NATIVE := $(wildcard cpp/*/*) CMakeLists.txt pyproject.toml
-KERNEL_TESTS := tests/data/test_kernels.py tests/readers/test_svmlight.py
+KERNEL_TESTS := tests/data/test_kernels.py tests/readers/test_svmlight.py \
+	tests/readers/test_delimited.py tests/readers/test_everyday_text.py
 PYTHON_HEADERS := import sysconfig; print(sysconfig.get_path("include"))
 
 # $(call listed,TABLE,KEY) expands in the shell to that list of pyproject.toml.

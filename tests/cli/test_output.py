@@ -147,3 +147,15 @@ def test_features_that_memory_cannot_hold_are_refused(run, monkeypatch):
     monkeypatch.setattr("pianomlr._runtime.memory.available_bytes", lambda: 2**30)
     error = run("fit - -o m", stdin="0 1:1\n1 90000000:1\n" * 2, status=1).err
     assert "90,000,000 features" in error and "GiB" in error and "--l1-ratio" in error
+
+
+@pytest.mark.parametrize(("link", "n_classes"), [("softmax", 3), ("ovr", 3), ("mirrored", 2)])
+def test_a_saved_logistic_regression_serves_the_commands(run, plants, link, n_classes):
+    X, y = plants[["height", "width"]], plants.kind.factorize()[0] % n_classes
+    model = pianomlr.LogisticRegression().fit(X, y)
+    model._link = link  # As older releases of scikit-learn have it.
+    model.save("m")
+    found = np.array(run("predict m plants.csv --proba").rows[1:], float)[:, 1:]
+    np.testing.assert_allclose(found, model.predict_proba(X))
+    assert "height" in run("inspect m").out and run("inspect m --json").json["converged"] is None
+    np.testing.assert_allclose(weights(run).weight.drop("(intercept)"), model.coef_.ravel())

@@ -221,7 +221,9 @@ def test_packed_files_are_read_within_the_limit(read, monkeypatch, pack):
 def test_rows_that_memory_cannot_hold_are_refused_early(read, monkeypatch):
     monkeypatch.setattr("pianomlr._readers.source.CHUNK_BYTES", 2**20)
     monkeypatch.setattr(limits, "available_bytes", lambda: 2**26)
-    with pytest.raises(InputError, match=r"too large to fit here: its first \d{3},\d{3} rows"):
+    with pytest.raises(
+        InputError, match=r"too large to fit here: going by its first \d{3},\d{3} rows"
+    ):
         read(gzip.compress(b"x,y\n" + b"1,a\n" * 2**22, 1))
 
 

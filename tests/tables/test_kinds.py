@@ -44,6 +44,8 @@ def test_a_gap_that_training_never_showed_gets_the_commonest_value(plan, read):
     [
         (["38 mm", "40mm", "NA", "-3 mm"], [38, 40, 25, -3]),
         (["USD 1,200.50", "USD 27"], [1200.5, 27]),
+        (["-USD 5", "0", "USD 7"], [-5, 0, 7]),
+        (["2e-3 mol", "1 mol"], [0.002, 1]),
         (["CHF5", "CHF7"], [5, 7]),
         (["1,5 m²", "20 m²"], [1.5, 20]),
         (["1 year", "2 years"], [1, 2]),
@@ -66,6 +68,12 @@ def test_units_and_times_are_numbers(plan, cells, values):
 )
 def test_names_and_codes_are_categories(plan, cells):
     assert sorted(plan(file_of(cells))[0].columns[0].levels) == sorted(cells)
+
+
+def test_a_stray_word_among_quantities_is_named(plan):
+    with pytest.raises(InputError, match="line 11: 'heavy'"):
+        plan(file_of([*(f"{i} kg" for i in range(9)), "heavy"]))
+    assert len(plan(file_of(["5 mg", "10 mg", "placebo"]))[0].feature_names) == 3
 
 
 def test_times_that_could_be_hours_or_minutes_are_left_out(plan):
@@ -125,7 +133,7 @@ def test_a_row_index_is_left_out_and_never_asked_for(plan, read, form):
     with pytest.warns(InputWarning, match="is a row index"):
         encoder = plan(file.getvalue())[0]
     assert encoder.feature_names == ["x"]
-    for text in ("x\n7\n", "7\n"):
+    for text in ("x\n7\n", "7\n", ",x\n0,7\n"):
         assert encoder.encode(read(text), Gaps()).tolist() == [[7]]
 
 

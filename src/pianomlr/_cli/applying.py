@@ -27,6 +27,7 @@ class Predictor:
         self.labels = [str(label) for label in self.classes]
         self.width: int = fitted["n_features_in_"]
         self._coef, self._intercept = fitted["coef_"], fitted["intercept_"]
+        self._link = fitted.get("_link")  # Of a LogisticRegression that had a `multi_class`.
         self._names = list(fitted.get("feature_names_in_", ()))
 
     @classmethod
@@ -78,7 +79,9 @@ class Predictor:
                 scores = class_scores(block, coef, self._intercept)
             if not np.isfinite(scores).all():
                 raise InputError("A row's values are so large that its scores overflow.")
-            yield rows, scores
+            if self._link == "ovr":
+                scores = -np.logaddexp(0, -scores)
+            yield rows, 2 * scores if self._link == "mirrored" else scores
 
 
 class Encoding:

@@ -18,8 +18,9 @@ def describe(
     """`base` is the position of the class to compare the weights with. `asked` is for `summary`."""
     encoder, reference = schema.encoder, None if base is None else classifier.classes_[base]
     n_selected, ranked = weights.selected_features(classifier, schema, top, base)
-    names = schema.feature_names()
-    summary = classifier.summary(reference=reference, top=1, feature_names=names, **asked)
+    names, summary = schema.feature_names(), None
+    if hasattr(classifier, "summary"):  # The classes that stand in for scikit-learn's have none.
+        summary = classifier.summary(reference=reference, top=1, feature_names=names, **asked)
     return {
         "estimator": type(classifier).__name__,
         "target": encoder.target if isinstance(encoder, TableEncoder) else None,
@@ -29,10 +30,10 @@ def describe(
         "columns": [vars(decision) for decision in schema.decisions],
         "settings": _plain(classifier.get_params(deep=False)),
         "cross_validation": _plain(_cross_validation(classifier)),
-        "converged": bool(classifier.converged_),
-        "n_iter": int(classifier.n_iter_),
-        "objective": _plain(classifier.objective_),
-        "dual_gap": _plain(classifier.dual_gap_),
+        "converged": _plain(getattr(classifier, "converged_", None)),
+        "n_iter": int(np.max(classifier.n_iter_)),
+        "objective": _plain(getattr(classifier, "objective_", None)),
+        "dual_gap": _plain(getattr(classifier, "dual_gap_", None)),
         "n_weights": math.prod(classifier.coef_.shape),
         "n_nonzero_weights": weights.count_nonzero(classifier),
         "n_selected_features": n_selected,
@@ -60,7 +61,7 @@ def _cross_validation(classifier: Any) -> Facts | None:
 
 def _inference(summary: Any) -> Facts | None:
     """Standard errors and the like, which only an unpenalised fit has."""
-    if summary.table is None:
+    if summary is None or summary.table is None:
         return None
     table = summary.table | {"class": summary.table["class"].astype(str)}
     return {

@@ -35,7 +35,9 @@ def model(facts: Facts) -> Table:
     features = f"{facts['n_selected_features']:,} of {facts['n_features']:,} in use"
     if facts["first_index"] is not None:
         features += f", counted from {facts['first_index']}"
-    outcome = "yes, in" if facts["converged"] else "NO: stopped after"
+    outcome = {True: "yes, in", False: "NO: stopped after", None: "unknown, after"}[
+        facts["converged"]
+    ]
     objective = "unknown" if facts["objective"] is None else f"{facts['objective']:.8g}"
     rows = [("target", facts["target"])] if facts["target"] else []
     rows += [

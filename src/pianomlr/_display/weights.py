@@ -77,7 +77,8 @@ def listing(classifier: Any, schema: Schema, base: int | None) -> Iterator[dict[
     """
     name, (centres, scales) = _namer(classifier, schema), _standardisation(schema)
     reference = None if base is None else classifier.classes_[base]
-    table = classifier.summary(reference=reference, top=1).table
+    summary = getattr(classifier, "summary", None)
+    table = summary and summary(reference=reference, top=1).table
     if table is not None:  # Standard errors are of comparisons with one class.
         base = base or 0
     for label, intercept, features, weights in by_class(classifier, base):

@@ -97,6 +97,6 @@ def deviations_in_use(coef: Matrix, variance: Floats) -> Matrix:
 
 def ranking_units(model: Any) -> Floats:
     """For each feature, what its weights are multiplied by before they are ranked."""
-    if model._deviations is None:
+    if getattr(model, "_deviations", None) is None:
         return np.ones(model.n_features_in_)
     return np.asarray(model._deviations.toarray()[0])

@@ -68,7 +68,7 @@ def _find_start(rows: Sequence[Row], options: ReadOptions) -> Layout:
 def _breadth(row: Row) -> int:
     """The cells that it fills. A header may leave the first ones empty, above a row index."""
     places = filled(row)
-    unbroken_to_the_end = len(places) > 1 and places[0] + len(places) == len(row)
+    unbroken_to_the_end = places[0] <= len(places) == len(row) - places[0]
     return len(row) if unbroken_to_the_end else len(places)
 
 

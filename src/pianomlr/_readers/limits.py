@@ -17,6 +17,7 @@ MAX_EXPANSION = 300
 # What a fit needs beside the text: for each row its line, label, class, weight and scores,
 _ROW_BYTES = 100
 _VALUE_BYTES = 16  # and each value as a feature, twice.
+_UNEVENNESS = 2  # By which the rest of a file may need less than its start suggests.
 _ALWAYS_FITS = 2**26  # Below this, memory is not looked up.
 
 
@@ -47,7 +48,7 @@ class MemoryBudget:
         self._rows = self._held = self._values = 0
         self._available: int | None = None
 
-    def add(self, block: Data) -> None:
+    def add(self, block: Data, share_read: float) -> None:
         self._rows += len(block)
         if isinstance(block, Table):
             self._held += int(block.frame.estimated_size())
@@ -57,13 +58,14 @@ class MemoryBudget:
         # The text is let go before the features are copied.
         features = _VALUE_BYTES * self._values
         needed = _ROW_BYTES * self._rows + max(features, self._held + features // 2)
+        needed = max(needed, int(needed / share_read / _UNEVENNESS))
         if needed < _ALWAYS_FITS:
             return
         if self._available is None:
             self._available = available_bytes() + self._held
         if needed > self._available:
             raise InputError(
-                f"{block.file} is too large to fit here: its first {self._rows:,} rows would take "
-                f"all of the {self._available / 2**30:,.1f} GiB that are available. "
+                f"{block.file} is too large to fit here: going by its first {self._rows:,} rows, "
+                f"it needs more than the {self._available / 2**30:,.1f} GiB that are available. "
                 "Fit a sample of the rows, or Parquet files on a cluster with --scheduler."
             )

@@ -52,13 +52,17 @@ _FORMATS = "CSV, TSV, xlsx, Parquet, Feather, JSON Lines, ARFF, fastText, svmlig
 def read_blocks(path: str, options: ReadOptions) -> Iterator[Data]:
     """Yield at least one block of at least one row. The path "-" is standard input."""
     with open_source(path) as source:
-        found = False
-        for block in _blocks(source, options):
-            if len(block):
-                found = True
-                yield _with_decimal(block)
-        if not found:
-            raise InputError(f"{source.name} has no rows of data.")
+        yield from _filled_blocks(source, options)
+
+
+def _filled_blocks(source: Source, options: ReadOptions) -> Iterator[Data]:
+    found = False
+    for block in _blocks(source, options):
+        if len(block):
+            found = True
+            yield _with_decimal(block)
+    if not found:
+        raise InputError(f"{source.name} has no rows of data.")
 
 
 def _with_decimal(block: Data) -> Data:
@@ -70,12 +74,13 @@ def _with_decimal(block: Data) -> Data:
 
 
 def read_whole(path: str, options: ReadOptions) -> Data:
-    """For a fit. It stops as soon as the rows so far could not be fitted in memory."""
+    """For a fit. It stops as soon as it is plain that memory could not hold that."""
     blocks: list[Any] = []
     budget = limits.MemoryBudget()
-    for block in read_blocks(path, options):
-        budget.add(block)
-        blocks.append(block)
+    with open_source(path) as source:
+        for block in _filled_blocks(source, options):
+            budget.add(block, source.share_read())
+            blocks.append(block)
     if len(blocks) == 1:
         first: Data = blocks[0]
         return first
@@ -162,7 +167,9 @@ def _archive_blocks(source: Source, options: ReadOptions) -> Iterator[Data]:
 
                 yield from read_workbook(source, archive, options)
             else:
-                with archive.open(_only_file(source, members)) as file:
+                member = archive.getinfo(_only_file(source, members))
+                with archive.open(member) as file:
+                    source.share_read = lambda: file.tell() / member.file_size
                     chunks = iter(lambda: file.read(CHUNK_BYTES), b"")
                     inner = Source(source.name, next(chunks, b""), chunks, None, unpacked=True)
                     yield from _blocks(inner, options)

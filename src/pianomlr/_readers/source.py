@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import os
 import re
 import sys
 import zlib
@@ -32,12 +33,14 @@ class Source:
     rest: Iterator[bytes]
     file: IO[bytes] | None  # The file itself, if it can be read in any order.
     unpacked: bool = False
+    share_read: Callable[[], float] = lambda: 1.0  # Of the file so far; 1 if that is unknown.
 
     def chunks(self) -> Iterator[bytes]:
         return chain([self.head], self.rest)
 
     def seekable(self) -> IO[bytes]:
         """For formats whose index is at the end. A pipe has to be read whole."""
+        self.share_read = lambda: 1.0
         if self.file is None:
             self.file = io.BytesIO()
             self.file.writelines(self.chunks())
@@ -53,11 +56,27 @@ def open_source(path: str) -> Iterator[Source]:
         file = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
         head = file.read(CHUNK_BYTES)
         rest = iter(lambda: file.read(CHUNK_BYTES), b"")
+        size = os.path.getsize(path) if path != "-" and file.seekable() else 0
         if packer := packer_of(head):
-            chunks = _unpack(name, packer, chain([head], rest))
-            yield Source(name, next(chunks, b""), chunks, None, unpacked=True)
+            packed = _CountingReader(chain([head], rest))
+            chunks = _unpack(name, packer, packed)
+            yield Source(
+                name,
+                next(chunks, b""),
+                chunks,
+                None,
+                True,
+                lambda: packed.count / size if size else 1,
+            )
         else:
-            yield Source(name, head, rest, file if path != "-" and file.seekable() else None)
+            yield Source(
+                name,
+                head,
+                rest,
+                file if size else None,
+                False,
+                lambda: file.tell() / size if size else 1,
+            )
 
 
 def packer_of(head: bytes) -> str | None:
@@ -84,8 +103,8 @@ class _CountingReader:
         return False
 
 
-def _unpack(name: str, packer: str, chunks: Iterator[bytes]) -> Iterator[bytes]:
-    packed, size = _CountingReader(chunks), 0
+def _unpack(name: str, packer: str, packed: _CountingReader) -> Iterator[bytes]:
+    size = 0
     try:
         with _PACKERS[packer][1](packed) as file:
             while chunk := file.read(CHUNK_BYTES):

@@ -21,6 +21,7 @@ from .messages import InputError, counted, flag, quoted, some, warn
 _SAFE_EXPONENT = 400  # Of two: numbers within it can be squared and summed as they are.
 _ENOUGH_ROWS = 20  # With fewer, values that are all different mean nothing.
 _FEW_DATES = 12  # As many as months, which do well as categories.
+_FEW_LEVELS = 6  # Such as doses and placebo, which do well as categories whatever they hold.
 _SAMPLE = 1000  # Different cells by which a column is judged.
 _MOSTLY = 0.8  # Of them, which make a column one of dates, times or quantities despite the rest.
 _IDENTIFIER_NAME = re.compile(r"(?i:(?:^|[\W_])(?:id|no|nr|key|index|row)\W*$)|[a-z]I[Dd]$")
@@ -160,16 +161,20 @@ def _numeric(table: Table, name: str, forced: bool) -> _Numeric | None:
 
 def _quantity(table: Table, name: str, texts: list[str], forced: bool) -> _Numeric | None:
     if not (unit := notation.shared_unit(texts)):
-        if len(texts) > _FEW_DATES and _mostly(notation.is_quantity, texts):
+        if len(texts) > _FEW_LEVELS and _mostly(notation.is_quantity, texts):
             warn(
                 f"Column {quoted(name)} has numbers whose units are not all the same "
                 f"({some(texts, 3)}), so it is not read as numbers. Write them in one unit."
             )
         return None
     values, strays = notation.quantities(table, name, unit)
+    is_named = unit[0] and not notation.is_currency(unit[0])
     if strays.size and not forced:
+        # A stray word stops the command, as it does among plain numbers, unless it may be a level.
+        if not is_named and len(texts) > _FEW_LEVELS:
+            _is_numeric(table, name, values, strays)
         return None
-    if unit[0] and not notation.is_currency(unit[0]) and not forced:
+    if is_named and not forced:
         if _is_identifier(name, values, np.nanmax(values) - np.nanmin(values)):
             return None
         warn(

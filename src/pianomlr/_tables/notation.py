@@ -12,7 +12,7 @@ from .data import Table
 
 # A suffix may hold digits, as m2 does, but does not start like the rest of a date or a range.
 _QUANTITY = re.compile(
-    r"([^\d+-]{0,12}?) ?([-+\u2212]?[.,]?\d(?:[\d.,' ]*\d)?) ?"
+    r"([^\d+-]{0,12}?) ?([-+\u2212]?[.,]?\d(?:[\d.,' ]*\d)?(?:[eE][-+]?\d+)?+) ?"
     r"((?:[^\d\s.,:/_+-]|/(?=\D))\S{0,15}(?: [^\d\s]{1,12})?)?"
 )
 _CURRENCY = re.compile(
@@ -22,8 +22,9 @@ _CURRENCY = re.compile(
 # pandas writes a duration with its days, and Excel a time of day with the date of day zero.
 _TIME = re.compile(
     r"(?:(?P<days>\d{1,6}) days?,? |1899-12-3[01] )?(?P<first>\d{1,3}):(?P<second>[0-5]\d)"
-    r"(?::(?P<third>[0-5]\d))?(?P<fraction>\.\d+)?(?: ?(?P<half>[AaPp])\.?[Mm]\.?)?"
+    r"(?::(?P<third>[0-5]\d))?(?P<fraction>\.\d+)?(?: ?(?P<half>[AaPp])\.?[Mm]\.?)?Z?"
 )
+_LIKE_A_TIME = re.compile(r"\d{1,3}:[0-5]\d(?:[:. ][\w:. ]{1,12})?(?:[-+]\d\d(?::?\d\d)?)?")
 
 
 def _normal(text: str) -> str:
@@ -39,11 +40,12 @@ def present(table: Table, name: str) -> list[str]:
 
 def _parts(text: str) -> tuple[tuple[str, str], str] | None:
     """A cell's prefix and suffix, and the number between them."""
-    if not (found := _QUANTITY.fullmatch(text)):
+    sign = "-" if text[:1] == "-" and not text[1:2].isdigit() else ""  # As in -USD 5.
+    if not (found := _QUANTITY.fullmatch(text.removeprefix(sign))):
         return None
     suffix = found[3] or ""
     singular = suffix.removesuffix("s") if len(suffix) > 3 else suffix  # But ms is not m.
-    return (found[1], singular), found[2]
+    return (found[1], singular), sign + found[2]
 
 
 def is_quantity(text: str) -> bool:
@@ -56,14 +58,17 @@ def is_currency(prefix: str) -> bool:
 
 
 def shared_unit(texts: Sequence[str]) -> tuple[str, str] | None:
-    """The prefix and suffix, if all cells have the same. C85 and item_3 are names, though."""
-    if not (first := _parts(texts[0])) or not any(unit := first[0]):
-        return None
-    if unit[0] and not is_currency(unit[0]) and not texts[0].startswith(unit[0] + " "):
-        return None
-    for parts in map(_parts, texts):
-        if not parts or parts[0] != unit or is_code(parts[1]):
+    """The prefix and suffix, if all cells with digits have the same. Zero needs none."""
+    unit = None
+    for text in texts:
+        if text == "0" or not re.search(r"\d", text):
+            continue
+        parts = _parts(text)
+        if not parts or not any(parts[0]) or parts[0] != (unit or parts[0]) or is_code(parts[1]):
             return None
+        unit = parts[0]
+        if unit[0] and not is_currency(unit[0]) and not text.startswith(unit[0] + " "):
+            return None  # C85 and item_3 are names.
     return unit
 
 
@@ -84,7 +89,7 @@ def quantities(table: Table, name: str, unit: Sequence[str]) -> Numbers:
 
 
 def is_time(text: str) -> bool:
-    return bool(_TIME.fullmatch(text))
+    return bool(_TIME.fullmatch(text) or _LIKE_A_TIME.fullmatch(text))
 
 
 def are_times(texts: Sequence[str]) -> bool:
