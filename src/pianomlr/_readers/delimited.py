@@ -1,11 +1,10 @@
 """CSV and its relatives: the header is found in Python, and compiled code cuts the rest."""
 
-import io
 import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from itertools import islice, takewhile
+from itertools import takewhile
 
 import polars as pl
 
@@ -79,7 +78,7 @@ def read_delimited(lines: Lines, options: ReadOptions) -> Iterator[Table]:
 
 
 def _sample(lines: Lines) -> list[str]:
-    return list(islice(io.StringIO(lines.peek(_SAMPLE_BYTES)), 5 * SAMPLE_ROWS))
+    return lines.ahead(5 * SAMPLE_ROWS, _SAMPLE_BYTES)
 
 
 def _takes_whole_lines(sample: list[str], syntax: Syntax, options: ReadOptions) -> bool:

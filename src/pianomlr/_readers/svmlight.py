@@ -17,6 +17,8 @@ _ROW = re.compile(r"\s*(?:[-+.\d][^\s:]*\s+)?(?:qid:\S+\s+)?\d+:[-+.\deE]+(?:\s|
 def is_svmlight(file: str, text: str) -> bool:
     if re.search(r"\.(?:svm|libsvm|svmlight)(?:\.(?:gz|bz2|xz|zip))?$", file, re.IGNORECASE):
         return True
+    if ":" not in text:
+        return False
     rows = [line.partition("#")[0].strip() for line in text.splitlines()]
     with_features = [row for row in rows if row and not re.fullmatch(r"[-+.\d]+", row)]
     # The first row tells, as a table with times of day in it has other text there.

@@ -1,6 +1,7 @@
 """Text in any encoding and with any line ends, as blocks of whole lines."""
 
 import codecs
+import io
 import re
 from collections.abc import Iterator
 from contextlib import suppress
@@ -53,6 +54,18 @@ class Lines:
         self.remain()
         end = self.block.find(b"\n", self.position + size) + 1
         return self.block[self.position : end or None].decode()
+
+    def ahead(self, count: int, size: int) -> list[str]:
+        """As `peek`, but at most `count` lines, each apart."""
+        self.remain()
+        file = io.BytesIO(self.block)
+        file.seek(self.position)
+        found: list[str] = []
+        while (
+            len(found) < count and file.tell() <= self.position + size and (line := file.readline())
+        ):
+            found.append(line.decode())
+        return found
 
     def take_block(self) -> bytes:
         self.remain()
