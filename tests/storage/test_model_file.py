@@ -3,6 +3,8 @@ import pickle
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 from fractions import Fraction
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 from uuid import UUID
 from zoneinfo import ZoneInfo
@@ -16,6 +18,7 @@ from sklearn.datasets import load_iris
 from sklearn.model_selection import KFold
 
 import pianomlr
+from pianomlr._cli.applying import Predictor
 from pianomlr._storage import model_file, packing, schema
 
 X, y = load_iris(return_X_y=True, as_frame=True)
@@ -150,6 +153,33 @@ def test_a_missing_attribute_is_named(saved):
     model_file.write(saved, content)
     with pytest.raises(ValueError, match=r"damaged.*lacks history_"):
         pianomlr.load(saved)
+
+
+@pytest.mark.parametrize(
+    ("place", "value"),
+    [
+        (("reading",), 1),
+        (("reading", "missing"), {}),
+        (("reading", "table", "others", 0), []),
+        (("reading", "table", "target"), 1),
+        (("reading", "table", "columns", 0, "name"), 1),
+        (("reading", "table", "columns", 1, "levels", 0), 1),
+        (("reading", "table", "columns", 1, "levels"), ["too few"]),
+        (("reading", "table", "columns", 2, "idf"), None),
+        (("reading", "table", "columns", 2, "idf"), np.ones(1)),
+        (("state", "intercept_"), np.array(["a", "b", "c"])),
+        (("state", "classes_"), "abc"),
+        (("state", "feature_names_in_"), np.arange(15)),
+    ],
+    ids=str,
+)
+def test_a_value_of_the_wrong_kind_is_refused_on_opening(path, place, value):
+    content = model_file.read(FIXTURES / "release_0_1_0/table.piano")
+    reduce(getitem, place[:-1], content)[place[-1]] = value
+    model_file.write(path, content)
+    for open_it in (pianomlr.load, Predictor.load):
+        with pytest.raises(ValueError, match="is damaged"):
+            open_it(path)
 
 
 def test_mostly_zero_weights_take_little_room(path):

@@ -40,7 +40,10 @@ class Predictor:
             )
         try:
             schema = Schema.from_dict(content["reading"]) if "reading" in content else Schema()
-        except (LookupError, TypeError, AttributeError) as error:
+            names = schema.feature_names()
+            if names is not None and len(names) != content["state"]["n_features_in_"]:
+                raise TypeError("the columns do not match the weights")
+        except (LookupError, TypeError, AttributeError, OverflowError) as error:
             raise model_file.damaged(path, f"its columns cannot be read ({error!r})") from error
         return cls(content["state"], schema)
 

@@ -77,6 +77,8 @@ def read_model(path: StrPath) -> dict[str, Any]:
             raise TypeError(f"it lacks {', '.join(absent)}")
         if not all(isinstance(key, str) for key in content["parameters"] | state):
             raise TypeError("a name is not text")
+        if not isinstance(content.get("reading", {}), dict):
+            raise TypeError("its columns are not described")
         _check_weights(state)
     except (LookupError, TypeError, AttributeError) as error:
         raise damaged(path, f"it holds no complete model ({error})") from error
@@ -84,11 +86,16 @@ def read_model(path: StrPath) -> dict[str, Any]:
 
 
 def _check_weights(state: Mapping[str, Any]) -> None:
-    n_classes = len(state["classes_"])
-    rows = 1 if n_classes == 2 else n_classes
-    shapes = (state["coef_"].shape, state["intercept_"].shape)
-    if shapes != ((rows, state["n_features_in_"]), (rows,)):
+    classes, width = state["classes_"], state["n_features_in_"]
+    rows = 1 if len(classes) == 2 else len(classes)
+    expected = {"coef_": (rows, width), "intercept_": (rows,), "classes_": (len(classes),)}
+    expected |= {"feature_names_in_": (width,)} if "feature_names_in_" in state else {}
+    if not isinstance(width, int) or any(state[k].shape != v for k, v in expected.items()):
         raise TypeError("the weights do not match the classes and features")
+    if any(state[name].dtype.kind not in "iuf" for name in ("coef_", "intercept_")):
+        raise TypeError("the weights are not numbers")
+    if not all(isinstance(name, str) for name in state.get("feature_names_in_", ())):
+        raise TypeError("a feature's name is not text")
 
 
 def write(path: StrPath, content: Mapping[str, Any]) -> None:

@@ -214,6 +214,10 @@ class Text:
     words: list[str]
     idf: NDArray[np.float64]
 
+    def __post_init__(self) -> None:
+        if np.shape(self.idf) != (len(self.words),):
+            raise TypeError("the words do not match their weights")
+
     @cached_property
     def _positions(self) -> dict[str, int]:
         return {word: position for position, word in enumerate(self.words)}

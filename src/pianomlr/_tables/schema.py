@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from .._storage.declared import check_fields
 from .data import ReadOptions
 from .encoders import MatrixEncoder, TableEncoder
 from .kinds import Decision
@@ -52,4 +53,6 @@ class Schema:
         elif "matrix" in stored:
             encoder = MatrixEncoder(**stored["matrix"])
         decisions = [Decision(*decision) for decision in stored["decisions"]]
-        return cls(encoder, decisions, stored["missing"], stored["not_missing"])
+        schema = cls(encoder, decisions, stored["missing"], stored["not_missing"])
+        check_fields(schema)
+        return schema
