@@ -31,6 +31,7 @@ da = pytest.importorskip("dask.array")
 dd = pytest.importorskip("dask.dataframe")
 distributed = pytest.importorskip("distributed")
 pd = pytest.importorskip("pandas")
+folds = pytest.importorskip("pianomlr._distributed.folds")
 sharded = pytest.importorskip("pianomlr._distributed.sharded")
 
 IRIS, SPECIES = load_iris(return_X_y=True)  # sorted by class
@@ -201,8 +202,6 @@ class TestLocalScheduler:
     def test_what_needs_memory_refuses(self):
         with pytest.raises(ValueError, match="Dask data; solver='auto' can"):
             Model(solver="piano").fit(chunked(IRIS), SPECIES)
-        with pytest.raises(ValueError, match=r"X\.compute\(\)"):
-            pianomlr.PianoClassifierCV().fit(chunked(IRIS), SPECIES)
 
     @pytest.mark.parametrize(
         ("change", "cause"),
@@ -413,13 +412,10 @@ class TestCommandWithoutCluster:
         with dask.config.set({"distributed.comm.timeouts.connect": "0.1s"}):
             assert "--scheduler: cannot reach 'tcp://127.0.0.1:" in refusal()
 
-    def test_cross_validation(self, refusal):
-        assert "--cv needs the rows in memory" in refusal("--cv")
-
     def test_a_missing_extra_says_what_to_install(self, refusal, monkeypatch):
         monkeypatch.delitem(sys.modules, "pianomlr._cli.cluster", raising=False)
         monkeypatch.setitem(sys.modules, "distributed", None)
-        assert "pip install 'pianomlr[dask]'" in refusal()
+        assert "pip install 'dask[complete]'" in refusal()
 
 
 class TestCluster:
@@ -517,6 +513,16 @@ class TestCluster:
         assert_same_fit(shared, local)
         assert_array_equal(shared.feature_names_in_, local.feature_names_in_)
 
+    def test_the_command_cross_validates(self, client, folder, tmp_path):
+        def chosen(data, *more):
+            options = "-t", "species", "--folds", 2, "--max-nonzero", 1, "--json"
+            printed = command("fit", data, *options, "-o", tmp_path / "model", *more).stdout
+            return json.loads(printed)["cross_validation"]
+
+        found = chosen(folder, "--scheduler", client.scheduler.address)
+        assert found["folds"] == 2
+        assert found["score"] == pytest.approx(chosen(tmp_path / "whole.parquet")["score"], 1e-3)
+
     def test_the_command_plans_from_a_sample_that_misses_no_level(
         self, client, folder, monkeypatch
     ):
@@ -565,4 +571,25 @@ class TestCluster:
         found = Model(alpha=6, l1_ratio=1).fit(chunked(X, 150), y)
         assert found.n_iter_ > 2
         assert killed[0] not in client.nthreads()
+        assert_same_fit(found, expected)
+
+    @pytest.mark.filterwarnings("ignore:A better model")
+    def test_a_worker_killed_during_cross_validation(self, client, monkeypatch):
+        search = partial(pianomlr.PianoClassifierCV, [30, 10], l1_ratios=0, cv=2, tol=1e-9)
+        expected, killed, ask = search().fit(IRIS, SPECIES), [], folds.ShardedRows.ask
+        client.wait_for_workers(2)
+        processes, first = client.run(os.getpid), iter([True])
+
+        def kill_and_ask(*arguments):
+            if next(first, False):
+                held = client.has_what()
+                killed.append(max(held, key=lambda worker: len(held[worker])))
+                psutil.Process(processes[killed[0]]).kill()
+            return ask(*arguments)
+
+        monkeypatch.setattr(folds.ShardedRows, "ask", kill_and_ask)
+        found = search().fit(chunked(IRIS, 75), chunked(SPECIES, 75))
+        assert killed[0] not in client.nthreads()
+        for name in ("split0_test_score", "split1_test_score"):
+            assert_allclose(found.cv_results_[name], expected.cv_results_[name], rtol=1e-4)
         assert_same_fit(found, expected)

@@ -76,7 +76,7 @@ def fit(
             return fit_file(*arguments)
         from .cluster import connected
 
-        with connected(scheduler, settings):
+        with connected(scheduler):
             fit_file(*arguments, on_cluster=True)
 
 

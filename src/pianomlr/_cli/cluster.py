@@ -29,7 +29,7 @@ from .._tables.messages import InputError, counted, quoted, some, warn
 from . import training
 from .applying import Predictor
 from .inputs import resolve
-from .options import Columns, Settings
+from .options import Columns
 from .terminal import tell
 
 try:
@@ -38,7 +38,7 @@ try:
 
     from .._distributed.cluster import Cluster, Remote, task
 except ImportError as error:
-    raise InputError(f"--scheduler needs Dask ({error}): pip install 'pianomlr[dask]'") from None
+    raise InputError(f"--scheduler needs Dask ({error}): pip install 'dask[complete]'") from None
 
 _SUFFIXES = (".parquet", ".parq", ".pq")
 _SAMPLE_ROWS, _SAMPLE_CELLS = 100_000, 2**24  # whichever is less
@@ -47,9 +47,7 @@ _MOST_CLASSES = 10**6
 
 
 @contextmanager
-def connected(address: str, settings: Settings) -> Iterator[None]:
-    if settings.cv or settings.folds is not None:
-        raise InputError("--cv needs the rows in memory, so it cannot go with --scheduler.")
+def connected(address: str) -> Iterator[None]:
     try:
         client = distributed.Client(address)
     except (OSError, ValueError) as error:

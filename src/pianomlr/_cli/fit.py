@@ -73,7 +73,7 @@ def fit_file(
     if asked and facts["inference"] is None:
         warn(classifier.summary().notes[-1])
     scores = [metrics]
-    if facts["cross_validation"]:
+    if facts["cross_validation"] and not on_cluster:  # These refits copy the rows of each fold.
         from .out_of_fold import out_of_fold
 
         folded = out_of_fold(classifier, train)

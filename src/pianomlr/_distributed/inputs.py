@@ -15,7 +15,8 @@ from .._runtime.types import Floats, Indices, Matrix
 from .._validation.classes import Classes, weigh_classes
 from .._validation.inputs import as_matrix, as_sample_weight
 from .._validation.targets import as_offset, encode_targets, is_table, weighted_targets
-from .cluster import Cluster, task
+from .cluster import Cluster, Remote, task
+from .folds import ShardedRows
 from .rows import aligned_rows, header, join
 from .sharded import Shard, ShardedData, matrix_bytes
 
@@ -59,35 +60,51 @@ def sharded_data(
     one_score: bool,
 ) -> tuple[ShardedData, Classes]:
     """Like `training_data`. Only class totals and column summaries come to this process."""
-    header(X)
-    cluster = Cluster(threads)
-    rows = aligned_rows(cluster, X, y=y, sample_weight=sample_weight, offset=offset)
-    chunks = cluster.keep([task(_chunk, *row) for row in rows])
-    del rows  # the workers free what nothing refers to
-    surveys = cluster.gather([task(Chunk.survey, chunk) for chunk in chunks])
+    chunks = _Chunks(X, y, sample_weight, offset, threads)
+    factors, classes = weigh_classes(class_weight, chunks.labels, chunks.totals)
+    shards = chunks.into_shards(factors, classes, one_score and classes.modelled.sum() == 2)
+    return ShardedData(chunks.cluster, shards), classes
 
-    if is_table(y):
-        labels = surveys[0].classes
-        positions = [np.arange(len(labels))] * len(surveys)
-    else:
-        labels = np.unique(np.concatenate([survey.classes for survey in surveys]))
-        positions = [labels.searchsorted(survey.classes) for survey in surveys]
-    totals = np.zeros(len(labels))
-    for survey, own in zip(surveys, positions, strict=True):
-        totals[own] += survey.class_totals
-    factors, classes = weigh_classes(class_weight, labels, totals)
 
-    build = partial(
-        _shard,
-        factors=factors,
-        classes=classes,
-        one_score=one_score and classes.modelled.sum() == 2,
-        is_sparse=any(survey.is_sparse for survey in surveys),
-    )
-    groups = _groups([survey.bytes for survey in surveys], cluster.threads)
-    shards = cluster.keep([task(build, positions[group], *chunks[group]) for group in groups])
-    del chunks
-    return ShardedData(cluster, shards), classes
+def sharded_rows(X: Any, y: Any, sample_weight: Any, offset: Any, threads: int) -> ShardedRows:
+    """For cross-validation, where each fold weighs the classes for itself."""
+    chunks = _Chunks(X, y, sample_weight, offset, threads)
+    every = Classes(chunks.labels, np.ones(len(chunks.labels), bool))
+    shards = chunks.into_shards(None, every, one_score=False)
+    return ShardedRows(chunks.cluster, shards, chunks.labels, is_table(y))
+
+
+class _Chunks:
+    """The checked chunks, kept on the workers, and the `labels` and `totals` of all classes."""
+
+    def __init__(self, X: Any, y: Any, sample_weight: Any, offset: Any, threads: int) -> None:
+        header(X)
+        self.cluster = cluster = Cluster(threads)
+        rows = aligned_rows(cluster, X, y=y, sample_weight=sample_weight, offset=offset)
+        self._kept = cluster.keep([task(_chunk, *row) for row in rows])
+        del rows  # the workers free what nothing refers to
+        self._surveys = surveys = cluster.gather([task(Chunk.survey, c) for c in self._kept])
+        if is_table(y):
+            self.labels = surveys[0].classes
+            self._positions = [np.arange(len(self.labels))] * len(surveys)
+        else:
+            self.labels = np.unique(np.concatenate([survey.classes for survey in surveys]))
+            self._positions = [self.labels.searchsorted(survey.classes) for survey in surveys]
+        self.totals = np.zeros(len(self.labels))
+        for survey, own in zip(surveys, self._positions, strict=True):
+            self.totals[own] += survey.class_totals
+
+    def into_shards(
+        self, factors: Floats | None, classes: Classes, one_score: bool
+    ) -> list[Remote]:
+        """Lets the chunks go, so it serves once."""
+        is_sparse = any(survey.is_sparse for survey in self._surveys)
+        build = partial(
+            _shard, factors=factors, classes=classes, one_score=one_score, is_sparse=is_sparse
+        )
+        groups = _groups([survey.bytes for survey in self._surveys], self.cluster.threads)
+        chunks, self._kept = self._kept, []
+        return self.cluster.keep([task(build, self._positions[g], *chunks[g]) for g in groups])
 
 
 def _groups(sizes: Sequence[int], threads: int) -> list[slice]:
@@ -138,4 +155,6 @@ def _shard(
     offset = join(*offsets) if offsets else None
     targets = weighted_targets(Targets.from_table(join(*tables)), factors, classes, offset)
     X = join(*(sparse.csr_array(chunk.X) if is_sparse else chunk.X for chunk in chunks))
+    if is_sparse and X.nnz < 2**31:  # or the kernels' view for each fold would narrow its own copy
+        X.indices, X.indptr = (part.astype(np.int32, copy=False) for part in (X.indices, X.indptr))
     return Shard(X, targets.with_one_score() if one_score else targets)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
 from operator import add
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
@@ -29,6 +30,8 @@ class Shard:
 
     def __init__(self, X: Matrix, targets: Targets) -> None:
         self.X, self.targets = X, targets
+        # X with the targets of each fold. They go when this shard or the fold's leaves memory.
+        self.views: WeakKeyDictionary[Shard, LocalData] = WeakKeyDictionary()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _received, (self.X, self.targets)

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,6 +35,9 @@ from .tuning.scorers import LOG_LOSS, Scoring, as_scorer, takes_weights
 from .tuning.selection import Choice, Search, Tracks
 from .tuning.splits import split_rows
 from .tuning.sweeps import Sweep, plan_sweeps, untried
+
+if TYPE_CHECKING:
+    from .tuning.sharded_folds import ShardedFolds
 
 _REFIT_TOL = 1e-8
 
@@ -159,17 +162,20 @@ class PianoClassifierCV(LinearModel):
         options = Options.picked_from({**vars(self)})
         # One draw for all, or folds on threads would race for a shared generator.
         options = replace(options, random_state=options.monitor().seed, verbose=0)
+        folds: Folds | ShardedFolds
         if is_dask(X):
-            raise ValueError(
-                "PianoClassifierCV copies each fold of X into memory, so it takes no Dask data. "
-                "Pass X.compute() or a sample of it, and give the alpha_ found to PianoClassifier."
+            from .tuning.sharded_folds import sharded_folds
+
+            data, classes, folds = sharded_folds(
+                self, X, y, sample_weight, offset, groups, metadata
             )
-        data, classes = training_set(
-            X, y, sample_weight, offset, class_weight=self.class_weight, n_jobs=self.n_jobs
-        )
-        assert isinstance(data, LocalData)
+        else:
+            data, classes = training_set(
+                X, y, sample_weight, offset, class_weight=self.class_weight, n_jobs=self.n_jobs
+            )
+            assert isinstance(data, LocalData)
+            folds = self._folds(X, data.X, y, sample_weight, offset, groups, metadata)
         require_dense_coef(options.problem(data))
-        folds = self._folds(X, data.X, y, sample_weight, offset, groups, metadata)
         sweeps = plan_sweeps(
             data, options, self.alphas, self.alpha_min_ratio, self.l1_ratios, self.max_nonzeros
         )
@@ -276,7 +282,9 @@ class PianoClassifierCV(LinearModel):
 
 
 @contextmanager
-def _progress(folds: Folds, verbose: int) -> Iterator[Callable[[list[Sweep], Tracks], None]]:
+def _progress(
+    folds: Folds | ShardedFolds, verbose: int
+) -> Iterator[Callable[[list[Sweep], Tracks], None]]:
     """`folds.follow`, with a bar that grows with the sweeps."""
     if not verbose:
         yield lambda sweeps, tracks: folds.follow(sweeps, tracks, lambda: None)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -83,12 +84,7 @@ class Folds:
         """Brings every track to the end of its sweep."""
 
         def attempt(number: int, threads: int) -> None:
-            fold = Fold(self, *self.splits[number], threads)
-            pairs = zip(sweeps, tracks[number], strict=True)
-            behind = [pair for pair in pairs if len(pair[1].scores) < len(pair[0].values)]
-            for _, alike in groupby(behind, key=lambda pair: id(pair[0].options)):
-                for _ in fold.follow(list(alike)):
-                    advance()
+            Fold(self, *self.splits[number], threads).catch_up(sweeps, tracks[number], advance)
 
         each_fold(attempt, len(self.splits), self.rows.X, self.template.n_jobs)
 
@@ -132,32 +128,29 @@ class FoldModel(PianoClassifier):
         return super()._map_scores(X, self._offset if offset is None else offset, completed)
 
 
-class Fold:
+class BaseFold(ABC):
     """`data` is None if the training rows hold a single class, which leaves nothing to fit."""
 
-    def __init__(self, folds: Folds, train: Indices, test: Indices, threads: int) -> None:
-        rows, self._template = folds.rows.take(train), folds.template
-        class_weight = _by_position(self._template.class_weight, folds.rows)
-        factors = (
-            1 if class_weight is None else class_factors(class_weight, _places(rows), rows.totals)
-        )
-        self._test, self._unseen = folds.rows.take(test), rows.totals * factors == 0
+    def __init__(
+        self, classes: NDArray[Any], n_features: int, totals: Floats, factors: Any
+    ) -> None:
+        """`totals` are the weights of the classes in the training rows, before their `factors`."""
+        self._classes, self._n_features, self._unseen = classes, n_features, totals * factors == 0
         if self._unseen.all():
             raise ValueError("cv gave a fold whose training rows are empty or have no weight.")
-        n_seen = np.count_nonzero(~self._unseen)
         # The odds of half an observation, and too low ever to be the likeliest class.
-        self._log_share = -np.log(2 * max(rows.totals.sum(), n_seen))
+        self._log_share = -np.log(2 * max(totals.sum(), np.count_nonzero(~self._unseen)))
         self.data: Data | None = None
-        if n_seen > 1:
-            self.data, _ = training_data(
-                rows.X, rows.table, None, rows.offset, class_weight=class_weight, n_jobs=threads
-            )
-        self._scoring, self._scored_offset = folds.scoring, None
-        if folds.scoring is not None:
-            scored = _entries_of(folds.scored_rows, test)
-            self._scoring = folds.scoring.take(scored)
-            if folds.rows.offset is not None:
-                self._scored_offset = folds.rows.offset[folds.scored_rows[scored]]
+
+    def catch_up(
+        self, sweeps: list[Sweep], tracks: list[Track], advance: Callable[[], Any]
+    ) -> None:
+        """Brings this fold's tracks to the ends of their sweeps."""
+        pairs = zip(sweeps, tracks, strict=True)
+        behind = [pair for pair in pairs if len(pair[1].scores) < len(pair[0].values)]
+        for _, alike in groupby(behind, key=lambda pair: id(pair[0].options)):
+            for _ in self.follow(list(alike)):
+                advance()
 
     def follow(self, alike: list[tuple[Sweep, Track]]) -> Iterator[None]:
         """Adds the candidates that the tracks lack, and yields after each.
@@ -186,29 +179,21 @@ class Fold:
     def _fits(self, sweep: Sweep, track: Track) -> Iterator[tuple[int, Solution, Monitor]]:
         first = len(track.scores)
         if self.data is None:
-            weights = Weights.empty(self._test.X.shape[1], np.zeros(1))
+            weights = Weights.empty(self._n_features, np.zeros(1))
             nothing = Solution(weights, 0.0, 0.0, Status.CONVERGED)
             return ((point, nothing, Monitor()) for point in range(first, len(sweep.values)))
         tracer = sweep.tracer(self.data, track.seconds)
         fits = sweep.fits(tracer, first, track.last_fit)
         return ((point, fit, tracer.monitor) for point, fit in fits)
 
+    @abstractmethod
     def _judge(
         self, sweep: Sweep, point: int, fit: Solution, monitor: Monitor
     ) -> tuple[float, float]:
         """The score and the log loss; NaN if the held-out rows have no weight."""
-        if not self._test.totals.any():
-            return np.nan, np.nan
-        model = self._model(fit.weights)
-        loss = _log_loss(model, self._test)
-        if self._scoring is None:
-            return -loss, loss
-        shown = self._shown(model, sweep.candidate(point), fit, monitor)
-        shown.relax = sweep.relax or 0.0
-        return self._scoring(shown), loss
 
     def _model(self, weights: Weights) -> FoldModel:
-        classes, seen = self._test.classes, np.flatnonzero(~self._unseen)
+        classes, seen = self._classes, np.flatnonzero(~self._unseen)
         n_scores = 1 if len(classes) == 2 else len(classes)
         coef, intercept = weights.compact_coef(), weights.intercepts
         if (k := len(intercept)) < n_scores:
@@ -220,6 +205,42 @@ class Fold:
         model.n_features_in_, model._offset = coef.shape[1], None
         model._unseen, model._log_share = self._unseen, self._log_share
         return model
+
+
+class Fold(BaseFold):
+    """Copies of its rows, in memory."""
+
+    def __init__(self, folds: Folds, train: Indices, test: Indices, threads: int) -> None:
+        rows, self._template = folds.rows.take(train), folds.template
+        class_weight = _by_position(self._template.class_weight, folds.rows)
+        factors = (
+            1 if class_weight is None else class_factors(class_weight, _places(rows), rows.totals)
+        )
+        super().__init__(rows.classes, rows.X.shape[1], rows.totals, factors)
+        self._test = folds.rows.take(test)
+        if np.count_nonzero(~self._unseen) > 1:
+            self.data, _ = training_data(
+                rows.X, rows.table, None, rows.offset, class_weight=class_weight, n_jobs=threads
+            )
+        self._scoring, self._scored_offset = folds.scoring, None
+        if folds.scoring is not None:
+            scored = _entries_of(folds.scored_rows, test)
+            self._scoring = folds.scoring.take(scored)
+            if folds.rows.offset is not None:
+                self._scored_offset = folds.rows.offset[folds.scored_rows[scored]]
+
+    def _judge(
+        self, sweep: Sweep, point: int, fit: Solution, monitor: Monitor
+    ) -> tuple[float, float]:
+        if not self._test.totals.any():
+            return np.nan, np.nan
+        model = self._model(fit.weights)
+        loss = log_loss(model, self._test)
+        if self._scoring is None:
+            return -loss, loss
+        shown = self._shown(model, sweep.candidate(point), fit, monitor)
+        shown.relax = sweep.relax or 0.0
+        return self._scoring(shown), loss
 
     def _shown(
         self, model: FoldModel, candidate: Options, fit: Solution, monitor: Monitor
@@ -271,7 +292,7 @@ def _features_in_use(weights: Weights) -> int:
     return int(np.count_nonzero(support.per_feature(np.abs(weights.values[: support.n_weights]))))
 
 
-def _log_loss(model: FoldModel, rows: Rows) -> float:
+def log_loss(model: FoldModel, rows: Rows) -> float:
     n, height = rows.X.shape[0], max(1, _BLOCK_VALUES // len(rows.classes))
     loss = 0.0
     for first in range(0, n, height):

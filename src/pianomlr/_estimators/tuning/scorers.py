@@ -94,6 +94,10 @@ class Scoring:
             raise
 
 
+def needs_only_predictions(scorer: Callable[..., float]) -> bool:
+    return isinstance(scorer, _MADE_SCORER)
+
+
 def takes_weights(scorer: Callable[..., float]) -> bool:
     parameters = signature(scorer).parameters
     return "sample_weight" in parameters or any(
