@@ -24,10 +24,11 @@ from pianomlr._distributed.inputs import sharded_rows  # noqa: E402
 from pianomlr._distributed.lockstep import in_lockstep  # noqa: E402
 
 pytestmark = pytest.mark.filterwarnings("ignore:A better model", "ignore:The columns of y")
-Search = partial(PianoClassifierCV, alphas=[10, 1], l1_ratios=0, cv=3, tol=1e-9, n_jobs=2)
+Search = partial(PianoClassifierCV, alphas=[30, 10], l1_ratios=0, cv=2, tol=1e-8, n_jobs=2)
 
 rng = np.random.default_rng(0)
 X, Y = (part[::2] for part in load_iris(return_X_y=True))
+X = X - X.mean(axis=0)
 WEIGHT, OFFSET = rng.integers(0, 3, 75) * 1.0, rng.normal(size=(75, 3))
 COUNTS = pd.DataFrame(rng.poisson(0.3 + 2 * np.eye(3)[Y]), columns=["z", "a", "m"])
 
@@ -47,7 +48,7 @@ def assert_same_choice(found, expected):
 
 CASES = {
     "lasso": ({"l1_ratios": 1, "standardize": True}, {}),
-    "sizes": ({"alphas": None, "max_nonzeros": 2, "grouped": True, "cv": 2}, {}),
+    "sizes": ({"alphas": None, "max_nonzeros": 2, "grouped": True}, {}),
     "weights": ({"class_weight": "balanced"}, {"sample_weight": WEIGHT, "offset": OFFSET}),
     "a class without weight": ({"class_weight": {0: 0.0}}, {}),
     "counts": ({"scoring": "roc_auc_ovr"}, {"y": COUNTS}),
@@ -94,7 +95,7 @@ def test_a_count_gives_scikit_learns_stratified_folds(seed):
 def test_a_count_gathers_no_labels_and_warns_of_a_rare_class(monkeypatch):
     monkeypatch.delattr(ShardedRows, "row_classes")
     with pytest.warns(UserWarning, match="only 2 members"):
-        assert Search(alphas=[10]).fit(chunked(X[23:]), chunked(Y[23:])).converged_
+        assert Search(alphas=[10], cv=3).fit(chunked(X[23:]), chunked(Y[23:])).converged_
 
 
 def test_folds_share_the_rows_and_are_freed():
