@@ -515,7 +515,7 @@ class TestCluster:
 
     def test_the_command_cross_validates(self, client, folder, tmp_path):
         def chosen(data, *more):
-            options = "-t", "species", "--folds", 2, "--max-nonzero", 1, "--json"
+            options = "-t", "species", "--use", "a", "--folds", 2, "--max-nonzero", 1, "--json"
             printed = command("fit", data, *options, "-o", tmp_path / "model", *more).stdout
             return json.loads(printed)["cross_validation"]
 
