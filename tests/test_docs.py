@@ -52,8 +52,6 @@ def test_examples_run(page, request, tmp_path, monkeypatch, capsys):
         pytest.importorskip(package)
     if page.name == "gene-selection.md":
         lay_out_khan(request.getfixturevalue("shared"))
-    if "{DATA}" in page.read_text():
-        names["DATA"] = request.getfixturevalue("shared") / "data"
     for code, shown in examples(page):
         exec(compile(code, page.name, "exec"), names)
         printed = capsys.readouterr().out
