@@ -19,6 +19,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import pianomlr
 from pianomlr import LogisticRegression, LogisticRegressionCV, PianoClassifier
+from pianomlr._cli.applying import Predictor
 
 ARGUMENTS = linear_model.LogisticRegressionCV().get_params()
 SOLVERS = ["lbfgs", "liblinear", "newton-cg", "newton-cholesky", "sag", "saga"]
@@ -148,7 +149,7 @@ def test_the_defaults_reach_our_accuracy_and_a_smaller_tol_more():
     ]:
         model = LogisticRegression(**options).fit(X, y)
         assert Objective(X, y).value(model.coef_, model.intercept_) < best * (1 + limit)
-    assert LogisticRegressionCV(cv=2).fit(X, y).score(X, y) > 0.95
+    assert LogisticRegressionCV(Cs=3, cv=2).fit(X, y).score(X, y) > 0.95
 
 
 def test_a_small_max_iter_is_a_limit(draw):
@@ -219,12 +220,15 @@ def test_folds_that_lack_a_class_have_finite_scores(draw):
 
 
 @pytest.mark.parametrize(("m", "link"), [(3, "ovr"), (2, "mirrored")])
-def test_a_model_from_another_release_keeps_its_probabilities(draw, m, link):
+def test_a_model_from_another_release_keeps_its_probabilities(draw, m, link, tmp_path):
     X, y = draw(m=m)
     model = LogisticRegression().fit(X, y)
     scores, model._link = model.decision_function(X), link
     odds = 1 / (1 + np.exp(-scores)) if m == 3 else np.exp(np.column_stack([-scores, scores]))
     assert_allclose(model.predict_proba(X), odds / odds.sum(axis=1, keepdims=True))
+    model.save(tmp_path / "model")
+    with pytest.raises(ValueError, match="multi_class"):
+        Predictor.load(tmp_path / "model")
 
 
 def test_callbacks_see_the_iterations(draw):

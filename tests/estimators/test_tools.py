@@ -1,8 +1,5 @@
 """The estimators inside scikit-learn's tools, and those of other packages."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -19,6 +16,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler, scale
 
 from pianomlr import LogisticRegression, LogisticRegressionCV, PianoClassifier, PianoClassifierCV
+from pianomlr._estimators.onnx import offer_to_skl2onnx
 
 RAW, y = load_wine(return_X_y=True)
 X = scale(RAW)
@@ -133,12 +131,13 @@ def test_a_pipeline_converts_to_onnx(model, labels):
 
 
 def test_skl2onnx_may_be_imported_first():
-    pytest.importorskip("skl2onnx")
-    program = (
-        "import skl2onnx, numpy; from pianomlr import LogisticRegression as Model\n"
-        "X = numpy.eye(2, dtype='f'); skl2onnx.to_onnx(Model().fit(X, [0, 1]), X)"
-    )
-    subprocess.run([sys.executable, "-c", program], check=True)
+    skl2onnx = pytest.importorskip("skl2onnx")
+
+    @offer_to_skl2onnx
+    class Later(LogisticRegression):
+        pass
+
+    assert skl2onnx.to_onnx(Later().fit(X, y), X[:1].astype(np.float32)).graph.node
 
 
 @each_estimator

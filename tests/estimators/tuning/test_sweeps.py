@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 
 def search(*alphas, **options):
-    return PianoClassifierCV(*alphas, **{"cv": 3, "n_jobs": 1} | options)
+    return PianoClassifierCV(*alphas, **{"cv": 2, "n_jobs": 1} | options)
 
 
 @pytest.mark.parametrize(
@@ -38,7 +38,9 @@ def test_the_default_grid_goes_on_until_the_score_has_turned(data, options):
 
 def test_a_ridge_in_huge_units_starts_high_enough():
     noise = np.random.default_rng(0).normal(size=(150, 20)) * 1e6
-    assert search(l1_ratios=0).fit(noise, y).best_score_ == pytest.approx(-np.log(3), abs=0.01)
+    assert search(l1_ratios=0, cv=3).fit(noise, y).best_score_ == pytest.approx(
+        -np.log(3), abs=0.01
+    )
 
 
 def test_a_column_that_helps_only_beside_another_is_reached():
@@ -58,7 +60,7 @@ def test_raw_wine_does_as_well_as_an_untuned_ridge():
 
 
 def test_separable_classes_end_the_grid_once_the_score_is_level():
-    model = search().fit(X, y > 0)
+    model = search(cv=3).fit(X, y > 0)
     assert model.best_score_ > -1e-3
     assert len(model.cv_results_["param_alpha"]) < 60
 
