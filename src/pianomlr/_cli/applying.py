@@ -33,11 +33,6 @@ class Predictor:
     @classmethod
     def load(cls, path: Path) -> "Predictor":
         content = model_file.read_model(path)
-        if content["state"].get("_link", "softmax") != "softmax":
-            raise InputError(
-                f"{path} was fitted with scikit-learn's multi_class, whose probabilities the "
-                "command line does not compute. Use pianomlr.load in Python."
-            )
         try:
             schema = Schema.from_dict(content["reading"]) if "reading" in content else Schema()
             names = schema.feature_names()
