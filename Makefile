@@ -4,6 +4,8 @@ ISAS ?= baseline,avx2,avx512
 WERROR ?= OFF
 WORKERS ?= 2
 TESTS ?=
+PARSERS ?= svmlight arff delimited model
+FUZZ_SECONDS ?= 180
 
 BIN := $(CURDIR)/.venv/bin
 SYSTEM_PYTHON := $(shell command -v $(PYTHON))
@@ -13,7 +15,6 @@ UV_INSTALL := .venv/bin/uv pip install --quiet --python .venv
 NATIVE := $(wildcard cpp/*/*) CMakeLists.txt pyproject.toml
 KERNEL_TESTS := tests/data/test_kernels.py tests/readers/test_svmlight.py \
 	tests/readers/test_delimited.py tests/readers/test_everyday_text.py
-PYTHON_HEADERS := import sysconfig; print(sysconfig.get_path("include"))
 
 # $(call listed,TABLE,KEY) expands in the shell to that list of pyproject.toml.
 listed = $$(.venv/bin/python -c 'import tomllib; \
@@ -31,7 +32,8 @@ wheel = rm -rf build/$(1)/dist && $(call in_build,$(1),$(2)) \
 environment = .venv/bin/uv venv --quiet --clear --python .venv/bin/python $(1) && \
 	.venv/bin/uv pip install --quiet --python $(1) $(2)
 
-.PHONY: demo test test-sklearn lint format docs wheel check-wheel check-sdist check-git lowest sanitize clang cross clean
+.PHONY: demo test lint format docs wheel check-wheel check-sdist check-git lowest \
+	sanitized sanitize fuzz clang cross arm clean test-sklearn
 
 # Only the instruction set that this machine uses is compiled.
 demo: ISAS = native
@@ -81,13 +83,29 @@ lowest: wheel
 # Other builds of the kernels.
 
 # Python itself is not instrumented, so the runtimes are preloaded, and it leaks by design.
-sanitize: .venv/builders
+SANITIZED_PYTHON = ASAN_OPTIONS=detect_leaks=0 UBSAN_OPTIONS=print_stacktrace=1 \
+	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
+	build/sanitize/venv/bin/python
+
+sanitized: .venv/builders
 	export SKBUILD_INSTALL_STRIP=false && \
 		$(call wheel,sanitize,-DCMAKE_CXX_COMPILER=g++ -DPIANOMLR_SANITIZE=ON)
 	$(call environment,build/sanitize/venv,build/sanitize/dist/*.whl pytest hypothesis)
-	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
-		ASAN_OPTIONS=detect_leaks=0 UBSAN_OPTIONS=print_stacktrace=1 \
-		build/sanitize/venv/bin/python -m pytest --capture=sys $(or $(TESTS),$(KERNEL_TESTS))
+
+sanitize: sanitized
+	$(SANITIZED_PYTHON) -m pytest --capture=sys $(or $(TESTS),$(KERNEL_TESTS))
+
+# The inputs that reach new code are kept in build/fuzz, and the next run starts from them.
+fuzz: ISAS = baseline
+fuzz: sanitized
+	.venv/bin/uv pip install --quiet --python build/sanitize/venv atheris
+	rm -rf build/fuzz/faults && mkdir -p build/fuzz
+	for parser in $(PARSERS); do \
+		$(SANITIZED_PYTHON) tools/fuzz.py $$parser build/fuzz -max_total_time=$(FUZZ_SECONDS) \
+			2>build/fuzz/$$parser.log || { tail -n 60 build/fuzz/$$parser.log; exit 1; }; \
+		echo "$$parser: $$(tail -n 1 build/fuzz/$$parser.log)"; \
+	done
+	@! find build/fuzz/faults -name '*.txt' | grep . && echo "No faults."
 
 clang: WERROR = ON
 clang: .venv/builders
@@ -95,14 +113,33 @@ clang: .venv/builders
 	$(call environment,build/clang/venv,build/clang/dist/*.whl pytest hypothesis)
 	build/clang/venv/bin/python -m pytest $(or $(TESTS),$(KERNEL_TESTS))
 
-# Compiles and links only, against the headers of this machine's Python.
-cross: .venv/builders
-	.venv/bin/cmake -S . -B build/aarch64 -G Ninja -DCMAKE_BUILD_TYPE=Release -DPIANOMLR_WERROR=ON \
+# For aarch64, against Debian's arm64 Python. `arm` runs that under qemu-user.
+ARM := $(CURDIR)/build/aarch64
+ARM_TESTS := tests/test_platform.py tests/data/test_kernels.py
+
+$(ARM)/python: tools/arm-python.sh
+	tools/arm-python.sh "$(ARM)"
+
+# Byte code is compiled here, because that is slow under the emulator.
+$(ARM)/packages: pyproject.toml $(ARM)/python .venv/builders
+	$(UV_INSTALL) --target "$@" --python-platform aarch64-manylinux_2_36 --only-binary :all: \
+		--python-version "$$("$(ARM)/python" -c 'import platform; print(platform.python_version())')" \
+		--requirements pyproject.toml pytest
+	.venv/bin/python -m compileall -q -x /tests/ "$@/numpy" "$@/scipy" "$@/sklearn" "$@/_pytest"
+	touch "$@"
+
+cross: $(ARM)/python .venv/builders
+	.venv/bin/cmake -S . -B "$(ARM)/cmake" -G Ninja -DCMAKE_BUILD_TYPE=Release -DPIANOMLR_WERROR=ON \
 		-DCMAKE_SYSTEM_NAME=Linux -DCMAKE_SYSTEM_PROCESSOR=aarch64 \
-		-DCMAKE_CXX_COMPILER=aarch64-linux-gnu-g++ -DPython_EXECUTABLE="$(BIN)/python" \
-		-DPython_INCLUDE_DIR="$$(.venv/bin/python -c '$(PYTHON_HEADERS)')" \
+		-DCMAKE_CXX_COMPILER=aarch64-linux-gnu-g++ -DCMAKE_CXX_FLAGS="-idirafter $(ARM)/root/usr/include" \
+		-DPython_EXECUTABLE="$(ARM)/python" -DPython_INCLUDE_DIR="$$(echo "$(ARM)"/root/usr/include/python3.*)" \
 		-Dnanobind_DIR="$$(.venv/bin/python -m nanobind --cmake_dir)"
-	.venv/bin/cmake --build build/aarch64
+	.venv/bin/cmake --build "$(ARM)/cmake"
+
+arm: cross $(ARM)/packages
+	rm -rf "$(ARM)/packages/pianomlr" && cp -r src/pianomlr "$(ARM)/packages"
+	.venv/bin/cmake --install "$(ARM)/cmake" --prefix "$(ARM)/packages"
+	"$(ARM)/python" -m pytest $(or $(TESTS),$(ARM_TESTS))
 
 clean:
 	rm -rf .venv build
