@@ -161,7 +161,7 @@ clean:
 	@touch $@
 
 .venv/installed: .venv/builders $(NATIVE)
-	@echo "Installing the dependencies and compiling the kernels, which takes about a minute."
+	@echo "Installing the dependencies and compiling the kernels, which takes a minute or two."
 	@export $(call in_build,native); \
 	$(UV_INSTALL) --no-build-isolation --reinstall-package pianomlr --editable . || \
 		$(PIP) install --no-build-isolation --editable .
