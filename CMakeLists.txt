@@ -50,8 +50,9 @@ function(add_native name folder)
 endfunction()
 
 # The same kernels once per instruction set; `_cpu` says at import which of them can run.
-set(KERNELS module rows model vectors columns)
-list(TRANSFORM KERNELS REPLACE ".+" "cpp/bindings/\\0.cpp")
+set(KERNELS bindings/rows bindings/model curvature/hessian bindings/columns bindings/vectors
+            bindings/module)
+list(TRANSFORM KERNELS REPLACE ".+" "cpp/\\0.cpp")
 set(FLAGS_baseline "")
 set(FLAGS_avx2 -mavx2 -mfma)
 set(FLAGS_avx512 -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma -mprefer-vector-width=512)

@@ -1,9 +1,10 @@
 """Fits seeded random problems and judges each fit independently.
 
-    python -m benchmarks.random_problems [COUNT] [--seeds 7 12]
+    python -m benchmarks.random_problems [COUNT] [--first 0] [--seeds 7 12]
 
 The judge looks for a better point than the fit's, with Newton steps of its own and with a much
 tighter fit, and values both in plain NumPy. A better point is proof, so it cannot accuse wrongly.
+Separation is judged by a linear program over all rows.
 """
 
 import argparse
@@ -22,13 +23,19 @@ from tests.oracle import Objective, dense
 
 # How often each family is drawn, and the ranges of its rows, features and classes.
 FAMILIES = {
-    "small": (0.80, (6, 200), (1, 15), (2, 7)),
+    "small": (0.55, (6, 200), (1, 15), (2, 7)),
+    "powers": (0.05, (50, 600), (2, 4), (2, 4)),  # of one raw column, such as the year
+    "table": (0.07, (60, 1500), (6, 30), (2, 7)),  # one-hot columns beside raw numbers
+    "empty cell": (0.04, (60, 1500), (2, 12), (2, 5)),  # a rare level that lacks a class
+    "outlier": (0.04, (30, 400), (1, 8), (2, 5)),  # a single wild value
+    "counts": (0.05, (30, 600), (3, 40), (2, 7)),
     "medium": (0.08, (100, 600), (30, 90), (2, 12)),  # working sets
     "wide": (0.05, (10, 50), (200, 600), (2, 6)),  # the row space
     "tall": (0.03, (3000, 6000), (40, 70), (8, 14)),  # sampled blocks, float32 passes
     "text": (0.03, (500, 1200), (2000, 4000), (2, 12)),  # the diagonal model
     "classes": (0.01, (600, 900), (40, 120), (257, 280)),  # the streaming scan
 }
+RAW = ("powers", "table", "empty cell", "outlier", "counts")  # these are left as they come
 MAX_ITER, MAX_SECONDS = 1000, 30
 
 
@@ -71,6 +78,8 @@ def draw(seed: int) -> Case:
         common = np.minimum(2 / np.arange(3, d + 3) + 4 / d, 1)
         X = sparse.csr_array(rng.random((n, d), np.float32) < common, dtype=np.float64)
         X.data = rng.exponential(size=X.nnz)
+    elif family in RAW:
+        X = _raw_columns(family, rng, n, d)
     else:
         X = rng.normal(size=(n, d))
         if has("correlated", 0.4):
@@ -79,14 +88,22 @@ def draw(seed: int) -> Case:
             X *= rng.random((n, d)) < rng.uniform(0.05, 0.5)
 
     truth = rng.normal(size=(d, m)) * (rng.random((d, 1)) < rng.uniform(0.1, 1))
-    scores = X @ truth
+    scores = (_whitened(X) if family in RAW else X) @ truth
     scores *= 10 ** rng.uniform(-0.5, 1) / (scores.std() or 1)
     if has("imbalanced", 0.3):
         scores += rng.normal(size=m) * 3
     y = (scores + rng.gumbel(size=(n, m))).argmax(axis=1)
     y[:m] = np.arange(m)
 
-    X = _distort(X, rng, has)
+    if family == "empty cell":
+        X[:, 0] = 0
+        X[rng.choice(np.flatnonzero(y != rng.integers(m)), rng.integers(1, 8)), 0] = 1
+    elif family == "outlier":
+        X[rng.integers(n), rng.integers(d)] = rng.choice([-1, 1]) * 10 ** rng.uniform(3, 8)
+    if family not in RAW:
+        X = _distort(X, rng, has)
+    elif has("csr", 0.2):
+        X = sparse.csr_array(X)
     weight = None
     if has("weighted", 0.3):
         spread = has("widely", 0.5)
@@ -94,10 +111,9 @@ def draw(seed: int) -> Case:
         weight[:m] += weight[:m] == 0
     offset = rng.normal(size=(n, m)) * 2 if has("offset", 0.15) else None
     weakest = -6 if family == "small" else -2
+    unpenalised = rng.random() < (0.5 if family in RAW else 0.1 * (family == "small"))
     settings = {
-        "alpha": 0.0
-        if family == "small" and rng.random() < 0.1
-        else 10 ** rng.uniform(weakest, 1.5),
+        "alpha": 0.0 if unpenalised else 10 ** rng.uniform(weakest, 1.5),
         "l1_ratio": float(rng.choice([0, 0, 1, 1, rng.random()])),
         "grouped": bool(rng.random() < 0.3),
         "fit_intercept": bool(rng.random() < 0.75),
@@ -106,6 +122,24 @@ def draw(seed: int) -> Case:
     return Case(
         X, y, weight, offset, settings, float(rng.choice([1e-6] * 4 + [1e-4, 1e-8])), traits
     )
+
+
+def _raw_columns(family, rng, n, d):
+    if family == "powers":
+        least, span = [(1990, 31), (18, 70), (0, 1000)][rng.integers(3)]
+        return np.vander(least + rng.integers(span, size=n), d + 1, increasing=True)[:, 1:] * 1.0
+    if family == "counts":
+        return rng.negative_binomial(0.5, 1 / (1 + 10 ** rng.uniform(-1, 2.5, d)), (n, d)) * 1.0
+    if family == "table":
+        levels = np.eye(d - 3)[rng.choice(d - 3, n, p=rng.dirichlet(np.ones(d - 3)))]
+        numbers = rng.lognormal(10, 1, n), rng.integers(18, 90, n), rng.normal(170, 10, n)
+        return np.column_stack([*numbers, levels])
+    return rng.normal(size=(n, d))
+
+
+def _whitened(X):
+    """So that every direction of X, however slight, may bear on the classes."""
+    return np.linalg.qr(X - X.mean(axis=0))[0]
 
 
 def _distort(X, rng, has):
@@ -152,8 +186,11 @@ def judge(case: Case) -> dict[str, str]:
         faults["stray warning"] = f"{stray[0].message}, {stray[0].filename}:{stray[0].lineno}"
     if bool(messages) == model.converged_:
         faults["wrong warning"] = f"converged_={model.converged_} with {messages}"
-    if case.settings["alpha"] == 0 and any("no optimum" in message for message in messages):
-        return {**faults, "no optimum": ""}
+    is_separated = case.settings["alpha"] == 0 and objective.is_separable()
+    if any("no optimum" in message for message in messages):
+        return {**faults, "no optimum" if is_separated else "false separation": ""}
+    if is_separated and model.converged_:
+        return {**faults, "missed separation": ""}
 
     distance = value - _least_value(case, objective, model) - rounding
     found = f"{distance / value:.1e} above the optimum after {model.n_iter_} iterations"
@@ -161,7 +198,10 @@ def judge(case: Case) -> dict[str, str]:
         faults["not converged"] = f"{found}; {''.join(messages).split(': ')[-1].split('.')[0]}"
     elif distance > case.tol * value:
         faults["false convergence"] = found
-    if case.settings["alpha"] > 0 and not model.dual_gap_ >= distance:
+    needs_proof = model.converged_ and coef.size <= 500
+    if needs_proof and not model.dual_gap_ <= case.tol * model.objective_:
+        faults["no proof"] = f"{model.dual_gap_ / value:.1e}"
+    if model.dual_gap_ < distance:
         faults["false gap"] = f"{model.dual_gap_ / value:.1e}, but {found}"
     return faults
 
@@ -171,16 +211,17 @@ def _least_value(case: Case, objective: Objective, model: PianoClassifier) -> fl
         warnings.simplefilter("ignore")
         tight = case.fit(tol=1e-12, max_iter=2 * model.n_iter_ + 30) if model.converged_ else model
         best = min(model, tight, key=lambda fit: objective.value(fit.coef_, fit.intercept_))
-        steps = 30 if case.traits[0] == "small" else 2
+        steps = 30 if case.traits[0] in ("small", *RAW) else 2
         return objective.improve(best.coef_, best.intercept_, steps)
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description="Fit seeded random problems and judge each fit.")
-    parser.add_argument("count", nargs="?", type=int, default=2000, help="run the seeds below this")
+    parser.add_argument("count", nargs="?", type=int, default=2000, help="of seeds")
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--seeds", nargs="+", type=int, help="run only these")
     arguments = parser.parse_args()
-    seeds, tally, began = arguments.seeds or range(arguments.count), Counter(), time.process_time()
+    seeds, tally, began = arguments.seeds or range(arguments.first, arguments.first + arguments.count), Counter(), time.process_time()
     for seed in seeds:
         case = draw(seed)
         faults = judge(case)

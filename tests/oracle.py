@@ -93,6 +93,33 @@ class Objective:
                 break
         return best
 
+    def is_separable(self):
+        """Whether some direction lowers no margin and raises one, by a linear program.
+
+        It counts the margins that can rise, each up to 1, so its optimum is 0 or at least 1.
+        """
+        from scipy.optimize import linprog
+
+        X, label = dense(self.X)[self.mass > 0], self.label[self.mass > 0]
+        if self.fit_intercept:
+            X = np.column_stack([X - np.median(X, axis=0), np.ones(len(X))])
+        X = X[:, X.any(axis=0)]
+        if not X.size:
+            return False
+        X = X / np.nanmedian(np.where(X != 0, np.abs(X), np.nan), axis=0)
+        X /= np.abs(X).max(axis=1, keepdims=True, initial=1e-300)
+        classes = np.eye(self.counts.shape[1])
+        row, other = np.nonzero(1 - classes[label])
+        leads = (classes[label[row]] - classes[other])[:, 1:]
+        margins = sparse.csr_array((leads[:, :, None] * X[row, None]).reshape(len(row), -1))
+        found = linprog(
+            np.append(np.zeros(margins.shape[1]), -np.ones(len(row))),
+            sparse.hstack([-margins, sparse.eye_array(len(row))]),
+            np.zeros(len(row)),
+            bounds=[(None, None)] * margins.shape[1] + [(0, 1)] * len(row),
+        )
+        return found.status == 0 and found.fun < -0.5
+
     def cvxpy_optimum(self, n_scores):
         """Weights and intercepts by an interior-point method."""
         import cvxpy as cp

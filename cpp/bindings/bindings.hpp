@@ -61,11 +61,12 @@ class Computing {
   private:
     nb::gil_scoped_release released_;
     std::lock_guard<std::mutex> lock_;
+    NoSubnormals flushing_;
 };
 
 // A view, with the arrays that it points into.
 struct Matrix {
-    std::variant<Dense<float>, Dense<double>, Sparse<float>, Sparse<double>> view;
+    AnyMatrix view;
     nb::object arrays;
 
     Index rows() const {

@@ -1,112 +1,118 @@
-// The curvature model, and the two ways to take a step on it.
+// A Newton step's model, and its minimisation.
 #include "bindings/bindings.hpp"
-#include "penalty/descent.hpp"
+#include "newton/alternation.hpp"
 
 namespace {
 
-void centre(const Owned<Support>& support, Out<double> sums, Out<double> squares,
-            In<Index> block_start, OutReals grams, bool intercept, Workspace& workspace) {
-    const BlockLayout blocks(block_start.data(), length(block_start) - 1);
-    const Index size = support.view.size();
-    require(length(sums) == size && length(squares) == size && length(grams) == blocks.values(),
-            "the moments do not match their support");
-    Computing computing(workspace);
-    if (intercept)
-        centre_moments(support.view, sums.data(), squares.data(),
-                       threads_for(4.0 * double(size), workspace.threads));
-    else std::fill_n(sums.data(), support.view.weights(), 0.0);
-    std::copy_n(sums.data() + support.view.weights(), support.view.scores,
-                squares.data() + support.view.weights());
-    parallel_tasks(threads_for(4.0 * double(blocks.values()), workspace.threads), blocks.count(),
-                   [&](Index b, int) {
-                       with_reals(grams, [&](auto* values) {
-                           centre_gram(blocks.block(values, b), blocks.size(b), intercept);
-                       });
-                   });
-}
+// A `Sample` and the matrix whose rows it names.
+struct Curvature {
+    Matrix x;
+    In<Index> row, start;
+    In<std::int32_t> score;
+    In<double> weight;
 
-class Model {
+    template <class T>
+    std::unique_ptr<Hessian<T>> hessian(const Support& support, const double* centre,
+                                        Workspace& workspace) const {
+        require(x.features() == support.features && length(start) == length(row) + 1 &&
+                    length(score) == start.data()[length(row)] && length(weight) == length(score),
+                "the sample does not match the model");
+        const Entries entries{row.data(), start.data(), score.data(), weight.data(), length(row)};
+        return hessian_of<T>(x.view, entries, support, centre, workspace);
+    }
+};
+
+// Lasts as long as its support, so that its metric can serve several steps.
+class Stepper {
   public:
-    Model(const Owned<Support>& support, Out<double> mean, Out<double> diagonal,
-          In<Index> block_start, In<Index> members, OutReals grams, Workspace& workspace)
-        : arrays_(support, mean, diagonal, members, grams),
-          workspace_(workspace),
-          size_(support.view.size()),
-          curvature_(with_reals(grams, [&](auto* values) -> Any {
-              return Curvature<std::decay_t<decltype(*values)>>{
-                  support.view,    mean.data(),
-                  diagonal.data(), BlockLayout(block_start.data(), length(block_start) - 1),
-                  members.data(),  values};
-          })) {
-        require(length(mean) == size_ && length(diagonal) == size_,
-                "the model does not match its support");
+    Stepper(const Owned<Support>& support, In<double> l1, In<double> l2, bool grouped,
+            In<double> reach, In<double> centre, bool intercept, bool single, double work,
+            Workspace& workspace)
+        : support_(support), arrays_{l1, l2, reach, centre}, workspace_(workspace) {
+        for (const auto& array : arrays_)
+            require(length(array) == support.view.features, "expected one value per feature");
+        const Coordinates at{support.view, reach.data(), intercept, workspace.threads};
+        const Strengths penalty{l1.data(), l2.data(), grouped};
+        if (single)
+            model_ = std::make_unique<Model<float>>(at, penalty, centre.data(), work, workspace);
+        else model_ = std::make_unique<Model<double>>(at, penalty, centre.data(), work, workspace);
     }
 
-    void regularise(In<double> ridge, In<double> reach, In<double> slope, bool intercept,
-                    double rounding, double trust, double coverage) {
-        require(length(slope) == size_, "the slope does not match the model");
-        compute([&](auto& c) {
-            c.regularise(ridge.data(), reach.data(), slope.data(), intercept, rounding, trust,
-                         coverage, threads_for(8.0 * double(size_), workspace_.threads));
-        });
-    }
-
-    void factorise() {
-        compute([&](auto& c) { c.factorise_blocks(workspace_); });
-    }
-
-    void solve(Out<double> vector, double scale, bool sum_zero) {
-        require(length(vector) == size_, "the vector does not match the model");
-        compute([&](auto& c) { c.solve(vector.data(), scale, sum_zero, workspace_.threads); });
-    }
-
-    void multiply(In<double> vector, Out<double> out) {
-        require(length(vector) == size_ && length(out) == size_,
-                "the vectors do not match the model");
-        compute([&](auto& c) { c.multiply(vector.data(), out.data(), workspace_.threads); });
-    }
-
-    void descend(In<double> gradient, In<double> weights, In<double> strength, bool grouped,
-                 Out<double> low_rank, In<double> sign, double budget, Out<double> step) {
-        require(length(gradient) == size_ && length(weights) == size_ && length(step) == size_ &&
-                    length(low_rank) == size_ * length(sign) && length(sign) % 8 == 0,
-                "the vectors do not match the model");
-        compute([&](auto& c) {
-            parallel_tasks(1, 1, [&](Index, int) {  // as a task, so that Ctrl-C reaches it
-                Subproblem q(c, {low_rank.data(), sign.data(), length(sign)}, gradient.data(),
-                             weights.data(), step.data());
-                Descent(q, c.support, strength.data(), grouped).run(budget);
-                q.finish();
-            });
-        });
+    // Returns the `Outcome`. With `rises`, `image` gets the Hessian times the step.
+    nb::tuple solve(const Curvature& curvature, In<double> weights, In<double> gradient,
+                    double trust, double tolerance, double usual_gain, double seconds,
+                    Out<double> step, std::optional<Out<double>> leverage,
+                    std::optional<Out<double>> image, std::optional<Out<double>> rises) {
+        const Index size = support_.view.size();
+        require(
+            length(weights) == size && length(gradient) == size && length(step) == size &&
+                (!leverage || length(*leverage) == size) && bool(image) == bool(rises) &&
+                (!image || (length(*image) == size && length(*rises) == length(curvature.score))),
+            "the vectors do not match the model");
+        const Request request{weights.data(), gradient.data(), trust,       tolerance,
+                              usual_gain,     seconds,         step.data(), data_or_null(leverage)};
+        const Outcome outcome = std::visit(
+            [&](auto& model) {
+                using T = typename std::decay_t<decltype(*model)>::Real;
+                Computing computing(workspace_);
+                const auto hessian =
+                    curvature.hessian<T>(support_.view, arrays_[3].data(), workspace_);
+                model->open(*hessian, request);
+                if (model->is_smooth) minimise_smooth(*model);
+                else Alternation<T>(*model).run();
+                if (image) model->image_of_step(image->data(), rises->data());
+                return model->close();
+            },
+            model_);
+        return nb::make_tuple(outcome.gain, outcome.solved, outcome.products, outcome.work,
+                              outcome.pivot);
     }
 
   private:
-    using Any = std::variant<Curvature<float>, Curvature<double>>;
-
-    template <class Body>
-    void compute(Body body) {
-        Computing computing(workspace_);
-        std::visit(body, curvature_);
-    }
-
-    std::tuple<Owned<Support>, Out<double>, Out<double>, In<Index>, OutReals> arrays_;
+    const Owned<Support> support_;
+    const In<double> arrays_[4];
     Workspace& workspace_;
-    Index size_;
-    Any curvature_;
+    std::variant<std::unique_ptr<Model<float>>, std::unique_ptr<Model<double>>> model_;
 };
+
+// out[k] is the Gram matrix of class k's features and a constant, under that class's curvature.
+void class_grams(const Curvature& curvature, const Owned<Support>& support, In<Index> start,
+                 In<std::int32_t> features, In<double> centre, Out<double> out,
+                 Workspace& workspace) {
+    const Index m = support.view.scores, width = Index(out.shape(1));
+    require(length(start) == m + 1 && length(out) == m * width * width &&
+                length(centre) == support.view.features,
+            "the blocks do not match their arrays");
+    Computing computing(workspace);
+    const auto hessian = curvature.hessian<double>(support.view, centre.data(), workspace);
+    const auto rows = rows_by_class(hessian->entries, m);
+    parallel_tasks(threads_for(100.0 * double(length(out)), workspace.threads), m,
+                   [&](Index k, int worker) {
+                       const std::vector<std::int32_t> own(features.data() + start.data()[k],
+                                                           features.data() + start.data()[k + 1]);
+                       const Index size = Index(own.size());
+                       Square<double> square;
+                       const Strided<double> gram = square.zeros(size);
+                       hessian->gram(rows[k], own, gram, workspace.scratch[worker]);
+                       mirror(gram, size + 1);
+                       for (Index i = 0; i <= size; ++i)
+                           std::copy_n(&gram(i, 0), size + 1, out.data() + (k * width + i) * width);
+                   });
+}
 
 }  // namespace
 
 void bind_model(nb::module_& module) {
-    module.def("centre", centre);
-    nb::class_<Model>(module, "Model")
-        .def(nb::init<const Owned<Support>&, Out<double>, Out<double>, In<Index>, In<Index>,
-                      OutReals, Workspace&>(),
-             nb::keep_alive<1, 8>())
-        .def("regularise", &Model::regularise)
-        .def("factorise", &Model::factorise)
-        .def("solve", &Model::solve)
-        .def("multiply", &Model::multiply)
-        .def("descend", &Model::descend);
+    using namespace nb::literals;
+    nb::class_<Curvature>(module, "Curvature")
+        .def(nb::init<Matrix, In<Index>, In<Index>, In<std::int32_t>, In<double>>());
+    nb::class_<Stepper>(module, "Model")
+        .def(nb::init<const Owned<Support>&, In<double>, In<double>, bool, In<double>, In<double>,
+                      bool, bool, double, Workspace&>(),
+             nb::keep_alive<1, 11>())
+        .def("solve", &Stepper::solve, "curvature"_a, "weights"_a, "gradient"_a, "trust"_a,
+             "tolerance"_a, "usual_gain"_a, "seconds"_a, "step"_a.noconvert(),
+             "leverage"_a.noconvert().none(), "image"_a.noconvert() = nb::none(),
+             "rises"_a.noconvert() = nb::none());
+    module.def("class_grams", class_grams);
 }

@@ -1,6 +1,5 @@
 // Kernels that are sums over the rows of X.
 #include "bindings/bindings.hpp"
-#include "curvature/gram.hpp"
 #include "loss/pass.hpp"
 
 namespace {
@@ -29,8 +28,7 @@ double gradient(const Matrix& x, const Owned<Targets>& y, const Owned<Support>& 
                 Workspace& workspace, std::optional<Out<double>> log_normalisers) {
     require(!log_normalisers || length(*log_normalisers) == x.rows(),
             "expected one normaliser per row");
-    Pass pass{Quantity::residual, support.view, over(support, weights), summed.view,
-              over(summed, out)};
+    Pass pass{support.view, over(support, weights), summed.view, over(summed, out)};
     pass.log_normalisers = data_or_null(log_normalisers);
     Computing computing(workspace);
     return run(x, y.view, pass, single, workspace);
@@ -38,41 +36,51 @@ double gradient(const Matrix& x, const Owned<Targets>& y, const Owned<Support>& 
 
 void class_sums(const Matrix& x, const Owned<Targets>& y, const Owned<Support>& support,
                 Out<double> out, Workspace& workspace) {
-    const Pass pass{Quantity::count, support.view, nullptr, support.view, over(support, out)};
+    const Pass pass{support.view, nullptr, support.view, over(support, out)};
     Computing computing(workspace);
     run(x, y.view, pass, false, workspace);
 }
 
-// The moments of each column under each class's curvature and, from `quota` sampled rows,
-// the Gram block of each class that has members.
-void curvature(const Matrix& x, const Owned<Targets>& y, const Owned<Support>& support,
-               In<double> weights, Out<double> sums, Out<double> squares, In<Index> block_start,
-               In<std::int32_t> block_features, In<Index> quota, double phase, In<double> centre,
-               OutReals grams, bool single, Workspace& workspace) {
-    const BlockLayout blocks(block_start.data(), length(block_start) - 1);
-    require(length(grams) == blocks.values() && length(quota) == blocks.count() &&
-                length(centre) == x.features(),
-            "the blocks do not match their arrays");
-    require(blocks.count() == 0 || blocks.count() == y.view.scores, "expected one block per score");
-    Pass pass{Quantity::curvature, support.view,        over(support, weights),
-              support.view,        over(support, sums), over(support, squares)};
-    Computing computing(workspace);
-    std::vector<Sample> samples(workspace.threads, Sample(quota.data(), blocks.count(), phase));
-    if (blocks.count()) pass.samples = &samples;
-    run(x, y.view, pass, single, workspace);
-    const int threads = threads_for(100.0 * double(blocks.values()), workspace.threads);
-    parallel_tasks(threads, blocks.count(), [&](Index k, int worker) {
-        const std::vector<SampledRow> rows = Sample::merge(samples, k);
-        const GramTask task{rows, block_features.data() + blocks.first(k), blocks.size(k),
-                            centre.data()};
-        with_reals(grams, [&](auto* values) {
-            const auto gram = blocks.block(values, k);
-            std::fill_n(gram.values, (task.size + 1) * gram.row_stride, 0);
-            std::visit(
-                [&](const auto& view) { add_gram(view, task, gram, workspace.scratch[worker]); },
-                x.view);
-        });
-    });
+template <class T>
+nb::object joined(const Tangent& tangent, std::vector<T> Sample::* field) {
+    std::size_t size = 0;
+    for (const Tangent::Part& part : tangent.parts) size += (part.sample.*field).size();
+    std::vector<T> all;
+    all.reserve(size);
+    for (const Tangent::Part& part : tangent.parts)
+        all.insert(all.end(), (part.sample.*field).begin(), (part.sample.*field).end());
+    return to_numpy(std::move(all));
+}
+
+// Moves the tangent to these weights. Its model's gradient goes to `out`. Returns the loss, the
+// `doubt` and `least` of all rows, and the arrays of a `Sample`.
+nb::tuple linearise(const Matrix& x, const Owned<Targets>& y, const Owned<Support>& support,
+                    In<double> weights, Tangent& tangent, bool limited, double harmless,
+                    std::optional<In<double>> leverage, double noise, In<double> centre,
+                    std::uint64_t seed, Out<double> out, bool single, Workspace& workspace) {
+    require(length(centre) == x.features(), "expected one centre per feature");
+    Pass pass{support.view, over(support, weights), support.view, over(support, out)};
+    pass.tangent = &tangent, pass.centre = centre.data();
+    if (leverage) pass.leverage = over(support, *leverage);
+    double loss, doubt = 0, least = 1;
+    {
+        Computing computing(workspace);
+        tangent.how = {limited, harmless, noise, seed};
+        loss = run(x, y.view, pass, single, workspace);
+    }
+    std::vector<Index> start{0};
+    for (const Tangent::Part& part : tangent.parts) {
+        doubt += part.doubt, least = std::min(least, part.least);
+        const Index before = start.back();
+        for (std::size_t i = 1; i < part.sample.start.size(); ++i)
+            start.push_back(before + part.sample.start[i]);
+    }
+    const nb::tuple result =
+        nb::make_tuple(loss, doubt, least, joined(tangent, &Sample::row),
+                       to_numpy(std::move(start)), joined(tangent, &Sample::score),
+                       joined(tangent, &Sample::weight), joined(tangent, &Sample::count));
+    if (harmless == 0) tangent.parts.clear();  // the fit is near its end
+    return result;
 }
 
 }  // namespace
@@ -83,8 +91,8 @@ void bind_rows(nb::module_& module) {
                "out"_a.noconvert(), "single"_a, "workspace"_a,
                "log_normalisers"_a.noconvert() = nb::none());
     module.def("class_sums", class_sums);
-    module.def("curvature", curvature);
-    module.def("block_values", [](In<Index> start) {
-        return BlockLayout(start.data(), length(start) - 1).values();
-    });
+    nb::class_<Tangent>(module, "Tangent").def(nb::init<>());
+    module.def("linearise", linearise, "x"_a, "y"_a, "support"_a, "weights"_a, "tangent"_a,
+               "limited"_a, "harmless"_a, "leverage"_a.none(), "noise"_a, "centre"_a, "seed"_a,
+               "out"_a.noconvert(), "single"_a, "workspace"_a);
 }

@@ -51,18 +51,18 @@ void factorise_correlations(Strided<T> a, Index size, Entry entry) {
 
 // x <- (U'U)^-1 x, where x is padded like a row and the padding of both is zero.
 template <class T>
-void solve_factorised(Strided<const T> u, Index size, double* x) {
+void solve_factorised(Strided<const T> u, Index size, T* x) {
     const Index end = round_up(size, kPanel);
     for (Index i = 0; i < size; ++i) {
         const Index first = i / kPanel * kPanel;
-        const double value = x[i] / u(i, i);
+        const T value = x[i] / u(i, i);
         axpy(x + first, -value, &u(i, first), end - first);
         x[i] = value;
     }
     for (Index i = size - 1; i >= 0; --i) {
         const Index first = i / kPanel * kPanel;
-        const double value = x[i];
+        const T value = x[i];
         x[i] = 0;
-        x[i] = (value - dot<double>(&u(i, first), x + first, end - first)) / u(i, i);
+        x[i] = (value - dot<T>(&u(i, first), x + first, end - first)) / u(i, i);
     }
 }

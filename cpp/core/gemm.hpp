@@ -29,6 +29,22 @@ struct Strided {
     Strided<const T> transposed() const { return {values, column_stride, row_stride}; }
 };
 
+// Whole vectors both ways; the last row stands in for those beyond it.
+template <class T>
+NEVER_INLINE void transpose_block(Strided<const T> block, Index rows, Index columns,
+                                  Strided<T> out) {
+    constexpr int L = kLanes<T>;
+    for (Index j = 0; j < rows; j += L)
+        for (Index l = 0; l < columns; l += L) {
+            Vec<T> square[L];
+            UNROLLED_FOR (int i = 0; i < L; ++i)
+                square[i] = load(block.values + std::min(j + i, rows - 1) * block.row_stride + l);
+            transpose<T>(square);
+            UNROLLED_FOR (int i = 0; i < L; ++i)
+                store(out.values + (l + i) * out.row_stride + j, square[i]);
+        }
+}
+
 constexpr int kTileRows = 6, kTileVectors = kRegisters / 8;
 constexpr int kDotRows = kRegisters == 32 ? 5 : 3, kDotColumns = kRegisters == 32 ? 4 : 3;
 

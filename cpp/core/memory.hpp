@@ -23,13 +23,20 @@ class Buffer {
     // Room for `count` values, of unspecified content.
     template <class T>
     T* reserve(Index count) {
-        const std::size_t bytes = std::size_t(count) * sizeof(T);
+        const std::size_t bytes = std::size_t(round_up(count * Index(sizeof(T)), 128));
         if (bytes > bytes_ || !memory_) {
+            const std::size_t room =
+                memory_ ? bytes + bytes / 4 : bytes;  // what grew once grows again
             release();
-            memory_ = ::operator new(bytes, kAlignment);
-            bytes_ = bytes;
+            memory_ = ::operator new(room, kAlignment);
+            bytes_ = room;
             ask_for_huge_pages();
         }
+        return static_cast<T*>(memory_);
+    }
+
+    template <class T>
+    T* data() const {
         return static_cast<T*>(memory_);
     }
 
@@ -46,7 +53,8 @@ class Buffer {
     }
 
   private:
-    static constexpr std::align_val_t kAlignment{64};
+    // Processors fetch cache lines in pairs, and threads must share none.
+    static constexpr std::align_val_t kAlignment{128};
 
     // Sparse passes jump all over their weights, which overwhelms the TLB on small pages.
     void ask_for_huge_pages() {
@@ -62,7 +70,7 @@ class Buffer {
 };
 
 struct Scratch {
-    Buffer sums, scores, rows, spare;
+    Buffer sums, scores, rows, spare, squares, leverages, lines;
     std::vector<std::int32_t> table;  // all zero between uses
 };
 
@@ -71,13 +79,15 @@ struct Workspace {
     explicit Workspace(int threads) : threads(std::max(threads, 1)), scratch(this->threads) {}
 
     void release() {
-        weights.release();
+        weights.release(), sampled_rows.release();
         for (Scratch& s : scratch)
-            for (Buffer* buffer : {&s.sums, &s.scores, &s.rows, &s.spare}) buffer->release();
+            for (Buffer* buffer :
+                 {&s.sums, &s.scores, &s.rows, &s.spare, &s.squares, &s.leverages, &s.lines})
+                buffer->release();
     }
 
     const int threads;
     std::vector<Scratch> scratch;
-    Buffer weights;
+    Buffer weights, sampled_rows;
     std::mutex mutex;
 };

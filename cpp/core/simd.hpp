@@ -10,6 +10,8 @@
 
 #if defined(__AVX512F__)
 #include <immintrin.h>
+#elif defined(__SSE2__)
+#include <xmmintrin.h>
 #endif
 
 #define ALWAYS_INLINE inline __attribute__((always_inline))
@@ -41,6 +43,18 @@ template <class T>
 constexpr int kLanes = kVectorBytes / sizeof(T);
 template <class T>
 constexpr T kInfinity = std::numeric_limits<T>::infinity();
+
+// While this lives, the thread takes subnormal numbers for zero: on x86 each costs 150 cycles.
+class NoSubnormals {
+#if defined(__SSE2__)
+  public:
+    NoSubnormals() { _mm_setcsr(before_ | 0x8040); }
+    ~NoSubnormals() { _mm_setcsr(before_); }
+
+  private:
+    const unsigned before_ = _mm_getcsr();
+#endif
+};
 
 constexpr Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }
 constexpr Index round_up(Index a, Index b) { return ceil_div(a, b) * b; }
@@ -100,6 +114,18 @@ ALWAYS_INLINE V larger(V a, V b) {
     return a > b ? a : b;
 }
 
+template <class V>
+ALWAYS_INLINE V smaller(V a, V b) {
+    return a < b ? a : b;
+}
+
+// 0, 1, 2, ...
+template <class T>
+ALWAYS_INLINE Vec<T> iota() {
+    constexpr T numbers[] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+    return load(numbers);
+}
+
 // Folds the lanes pairwise.
 template <class T, int Bytes = kVectorBytes, class Op>
 ALWAYS_INLINE T fold(Vec<T, Bytes> v, Op op) {
@@ -135,6 +161,32 @@ ALWAYS_INLINE unsigned lanes_above(Vec<T> a, Vec<T> b) {
 #endif
 }
 
+// Writes the chosen lanes one after another, and may overwrite up to a whole vector.
+template <class T>
+ALWAYS_INLINE void store_lanes(T* target, Vec<T> values, unsigned lanes) {
+#if defined(__AVX512F__)
+    if constexpr (sizeof(T) == 4) store<T>(target, _mm512_maskz_compress_ps(lanes, values));
+    else store<T>(target, _mm512_maskz_compress_pd(lanes, values));
+#else
+    UNROLLED_FOR (int i = 0; i < kLanes<T>; ++i) *target = values[i], target += lanes >> i & 1;
+#endif
+}
+
+// The reverse: `others` with the chosen lanes replaced. May read up to a whole vector.
+template <class T>
+ALWAYS_INLINE Vec<T> load_lanes(const T* source, unsigned lanes, Vec<T> others) {
+#if defined(__AVX512F__)
+    if constexpr (sizeof(T) == 4) return _mm512_mask_expand_ps(others, lanes, load(source));
+    else return _mm512_mask_expand_pd(others, lanes, load(source));
+#else
+    Vec<T> spread{};
+    Bits<T> chosen{};
+    UNROLLED_FOR (int i = 0; i < kLanes<T>; ++i)
+        spread[i] = *source, chosen[i] = 1u << i, source += lanes >> i & 1;
+    return (chosen & lanes) != 0 ? spread : others;
+#endif
+}
+
 constexpr double inverse_factorial(int n) { return n < 2 ? 1 : inverse_factorial(n - 1) / n; }
 
 // The terms of exp's series from the given order on, divided by r^Order.
@@ -160,21 +212,33 @@ ALWAYS_INLINE Vec<T> vector_exp(Vec<T> x) {
     return x < T(wide ? -600 : -50) ? Vec<T>{} : result;
 }
 
-// log(1 + x) for x >= 0, accurate for tiny x too.
+// log(x), for a normal x > 0. Near 1, `excess` is x - 1, which may be known more precisely.
 template <class T>
-ALWAYS_INLINE Vec<T> vector_log1p(Vec<T> x) {
+ALWAYS_INLINE Vec<T> vector_log(Vec<T> x, Vec<T> excess) {
     constexpr bool wide = sizeof(T) == 8;
     constexpr int mantissa = wide ? 52 : 23;
     const Vec<T> one = splat(T(1)), unit = splat(T(wide ? 0x1p52 : 0x1p23));
-    // 1 + x = 2^e (1 + f), with 1 + f between sqrt(1/2) and sqrt(2).
-    const Bits<T> e = (Bits<T>(x + one) - Bits<T>(splat(T(0.7071067811865476)))) >> mantissa;
-    const Vec<T> exponent = Vec<T>(e | Bits<T>(unit)) - unit;
-    const Vec<T> f = exponent == T(0) ? x : Vec<T>(Bits<T>(x + one) - (e << mantissa)) - one;
+    // x = 2^e (1 + f), with 1 + f between sqrt(1/2) and sqrt(2). `biased` is e as it is stored.
+    const Bits<T> biased =
+        (Bits<T>(x) + Bits<T>(one) - Bits<T>(splat(T(0.7071067811865476)))) >> mantissa;
+    const Vec<T> e = Vec<T>(biased | Bits<T>(unit)) - (unit + T(wide ? 1023 : 127));
+    const Vec<T> f =
+        e == T(0) ? excess : Vec<T>(Bits<T>(x) + Bits<T>(one) - (biased << mantissa)) - one;
     const Vec<T> s = f / (f + T(2));
     Vec<T> atanh_series{};
     UNROLLED_FOR (int odd = wide ? 21 : 9; odd > 0; odd -= 2)
         atanh_series = atanh_series * (s * s) + T(2.0 / odd);
-    return exponent * T(0.6931471805599453) + s * atanh_series + x * T(0);  // x * 0 keeps a NaN
+    return e * T(0.6931471805599453) + s * atanh_series + x * T(0);  // x * 0 keeps a NaN
+}
+
+template <class T>
+ALWAYS_INLINE Vec<T> vector_log(Vec<T> x) {
+    return vector_log<T>(x, x - T(1));
+}
+
+template <class T>
+ALWAYS_INLINE Vec<T> vector_log1p(Vec<T> x) {
+    return vector_log<T>(x + T(1), x);
 }
 
 // a . b, in the precision of T.
@@ -190,6 +254,16 @@ ALWAYS_INLINE T dot(const A* a, const B* b, Index size) {
     if (i + L <= size) even += load_as<T>(a + i) * load_as<T>(b + i), i += L;
     T sum = sum_lanes<T>(even + odd);
     for (; i < size; ++i) sum += T(a[i]) * T(b[i]);
+    return sum;
+}
+
+template <class T>
+ALWAYS_INLINE T sum_of(const T* values, Index size) {
+    Vec<T> sums{};
+    Index i = 0;
+    for (; i + kLanes<T> <= size; i += kLanes<T>) sums += load(values + i);
+    T sum = i ? sum_lanes<T>(sums) : 0;
+    for (; i < size; ++i) sum += values[i];
     return sum;
 }
 

@@ -40,8 +40,13 @@ class Pool {
 
     // Runs body(task, worker) for each task < count, with worker < threads. Needs the GIL released.
     void run(int threads, Index count, const Task& body) {
+        if (threads == 1 || count <= 1) {
+            for (Index task = 0; task < count && !(task % 16 == 1 && cancelled()); ++task)
+                body(task, 0);
+            return;
+        }
         const auto job = std::make_shared<Job>(body, count, threads);
-        if (threads > 1 && count > 1) announce(job);
+        announce(job);
         job->work(0);
         for (const auto since = Clock::now(); job->finished < count;) {
             job->poll_signals();
@@ -51,8 +56,10 @@ class Pool {
         if (job->error) std::rethrow_exception(job->error);
     }
 
-    // Long tasks ask this now and then, and return if it says so: Ctrl-C, or a failed task.
+    // Long work asks this now and then, and returns if it says so: Ctrl-C, or a failed task.
+    // Outside a job of several threads, Ctrl-C throws.
     static bool cancelled() {
+        if (!current()) return throw_on_signal(), false;
         if (is_caller()) current()->poll_signals();
         return current()->failed;
     }
@@ -61,6 +68,14 @@ class Pool {
     // Workers stay awake through the Python between two kernels: waking an idle core can take
     // longer than a pass, above all in a virtual machine.
     static constexpr std::chrono::milliseconds kSpin{10};
+
+    static void throw_on_signal() {
+        thread_local Clock::time_point polled = Clock::now();
+        if (Clock::now() - polled < std::chrono::milliseconds(100)) return;
+        nanobind::gil_scoped_acquire gil;
+        polled = Clock::now();
+        if (PyErr_CheckSignals()) throw nanobind::python_error();
+    }
 
     struct Job {
         Job(const Task& body, Index count, int threads)
@@ -76,13 +91,15 @@ class Pool {
                     fail(std::current_exception());
                 }
             }
+            current() = nullptr;
         }
 
         void poll_signals() {
-            if (failed || Clock::now() - polled < std::chrono::milliseconds(100)) return;
-            nanobind::gil_scoped_acquire gil;
-            if (PyErr_CheckSignals()) fail(std::make_exception_ptr(nanobind::python_error()));
-            polled = Clock::now();
+            try {
+                if (!failed) throw_on_signal();
+            } catch (...) {
+                fail(std::current_exception());
+            }
         }
 
         void fail(std::exception_ptr cause) {
@@ -95,7 +112,6 @@ class Pool {
         std::atomic<Index> next{0}, finished{0};
         std::atomic<bool> failed{false};
         std::exception_ptr error;
-        Clock::time_point polled = Clock::now();
     };
 
     struct Shared {
@@ -132,6 +148,7 @@ class Pool {
     }
 
     static void serve(std::shared_ptr<Shared> shared, int worker) {
+        [[maybe_unused]] const NoSubnormals flushing;
         for (Index seen = 0;;) {
             const auto since = Clock::now();
             while (shared->announced == seen && Clock::now() - since < kSpin)
@@ -163,7 +180,8 @@ inline void parallel_tasks(int threads, Index count, const Pool::Task& body) {
 // kept per part give the same bits on every run.
 template <class Body>
 void parallel_ranges(int parts, Index size, Body body) {
-    parallel_tasks(parts, parts, [&](Index part, int) {
+    const auto task = [&](Index part, int) {
         body(size * part / parts, size * (part + 1) / parts, int(part));
-    });
+    };
+    parallel_tasks(parts, parts, std::cref(task));
 }

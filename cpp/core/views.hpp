@@ -1,6 +1,8 @@
 // Plain views of the caller's arrays. Python checks their contents before they get here.
 #pragma once
 
+#include <variant>
+
 #include "core/simd.hpp"
 
 template <class X>
@@ -30,6 +32,8 @@ struct Sparse {
         return std::partition_point(start, start + rows, before) - start;
     }
 };
+
+using AnyMatrix = std::variant<Dense<float>, Dense<double>, Sparse<float>, Sparse<double>>;
 
 // Row j was seen count[e] times in class label[e], for e from start[j]; mass[j] is their sum.
 struct Targets {

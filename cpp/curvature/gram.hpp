@@ -1,10 +1,10 @@
 // The upper triangle of sum(weight [x 1]' [x 1]) over sampled rows and chosen features.
 #pragma once
 
+#include "core/cholesky.hpp"
 #include "core/memory.hpp"
 #include "core/threads.hpp"
-#include "curvature/blocks.hpp"
-#include "curvature/sample.hpp"
+#include "curvature/hessian.hpp"
 
 struct GramTask {
     const std::vector<SampledRow>& rows;

@@ -5,22 +5,6 @@
 #include "loss/layout.hpp"
 #include "loss/softmax.hpp"
 
-// Whole vectors both ways; the last row stands in for those beyond it.
-template <class T>
-NEVER_INLINE void transpose_block(Strided<const T> block, Index rows, Index columns,
-                                  Strided<T> out) {
-    constexpr int L = kLanes<T>;
-    for (Index j = 0; j < rows; j += L)
-        for (Index l = 0; l < columns; l += L) {
-            Vec<T> square[L];
-            UNROLLED_FOR (int i = 0; i < L; ++i)
-                square[i] = load(block.values + std::min(j + i, rows - 1) * block.row_stride + l);
-            transpose<T>(square);
-            UNROLLED_FOR (int i = 0; i < L; ++i)
-                store(out.values + (l + i) * out.row_stride + j, square[i]);
-        }
-}
-
 template <class X, class T>
 class DenseProducts {
   public:
@@ -66,29 +50,29 @@ class DenseProducts {
         return {{scratch_.scores.reserve<T>(scores_ * stride), 1, stride}, first, rows, scores_};
     }
 
-    void forward(const Tile<T>& tile, const T* weights) {
-        const Strided<T> z{tile.z.values, tile.z.column_stride};
-        const bool short_rows = x_.features <= std::min(L * scores_, kSlab);
-        if (weights_.listed) add_listed(z, weights, tile.rows);
-        else if (short_rows || scores_ > kManyScores) add_by_columns(z, weights, tile.rows);
-        else add_dots<T>(z, {weights, padded_}, block_, scores_, tile.rows, x_.features, ahead_);
+    // z += X W
+    void forward(const Tile<T>& tile, const T* weights) { add_scores(block_, tile, weights); }
+
+    // z += (X - centre)^2 W
+    void forward_squares(const Tile<T>& tile, const T* weights, const double* centre) {
+        T* const shift = scratch_.squares.reserve<T>((tile.rows + 1) * padded_);
+        std::fill(std::copy_n(centre, x_.features, shift), shift + padded_, T(0));
+        const Strided<T> squares{shift + padded_, padded_};
+        for (Index j = 0; j < tile.rows; ++j) {
+            for (Index l = 0; l < padded_; l += L) {
+                const Vec<T> x = load(&block_(j, l)) - load(shift + l);
+                store(&squares(j, l), x * x);
+            }
+        }
+        add_scores(squares.read(), tile, weights);
     }
 
-    // sums += X' z, and squares += (X * X)' z if asked for.
-    void backward(const Tile<T>& tile, T* sums, T* squares) {
+    // sums += X' z
+    void backward(const Tile<T>& tile, T* sums) {
         if (scores_ > kManyScores) add_by_panels(tile, sums);
         else
             add_product<T>({sums, padded_}, tile.z.transposed(), block_, scores_, x_.features,
                            tile.rows, false, ahead_);
-        if (!squares) return;
-        T* squared = scratch_.spare.reserve<T>(tile.rows * padded_);
-        for (Index j = 0; j < tile.rows; ++j)
-            for (Index l = 0; l < padded_; l += L) {
-                const Vec<T> x = load(&block_(j, l));
-                store(squared + j * padded_ + l, x * x);
-            }
-        add_product<T>({squares, padded_}, tile.z.transposed(), {squared, padded_}, scores_,
-                       x_.features, tile.rows);
     }
 
   private:
@@ -99,23 +83,31 @@ class DenseProducts {
         return {support, false, 1, padded_, scores_ * padded_};
     }
 
+    void add_scores(Strided<const T> block, const Tile<T>& tile, const T* weights) {
+        const Strided<T> z{tile.z.values, tile.z.column_stride};
+        const bool short_rows = x_.features <= std::min(L * scores_, kSlab);
+        if (weights_.listed) add_listed(block, z, weights, tile.rows);
+        else if (short_rows || scores_ > kManyScores) add_by_columns(block, z, weights, tile.rows);
+        else add_dots<T>(z, {weights, padded_}, block, scores_, tile.rows, x_.features, ahead_);
+    }
+
     // Transposing the block costs less than summing the lanes of short or many dot products.
-    void add_by_columns(Strided<T> z, const T* weights, Index rows) {
+    void add_by_columns(Strided<const T> block, Strided<T> z, const T* weights, Index rows) {
         const Strided<T> columns{scratch_.spare.reserve<T>(kSlab * z.row_stride), z.row_stride};
         for (Index l = 0; l < x_.features; l += kSlab) {
             const Index width = std::min(kSlab, x_.features - l);
-            transpose_block(block_.from(0, l), rows, width, columns);
+            transpose_block(block.from(0, l), rows, width, columns);
             add_product<T>(z, {weights + l, padded_}, columns.read(), scores_, rows, width, false,
                            ahead_);
         }
     }
 
-    void add_listed(Strided<T> z, const T* weights, Index rows) const {
+    void add_listed(Strided<const T> block, Strided<T> z, const T* weights, Index rows) const {
         const Support support = weights_.support;
         T column[kMostTileRows];
         for (Index l = 0; l < x_.features; ++l) {
             if (support.begin(l) == support.begin(l + 1)) continue;
-            for (Index j = 0; j < rows; ++j) column[j] = block_(j, l);
+            for (Index j = 0; j < rows; ++j) column[j] = block(j, l);
             support.for_feature(
                 l, [&](Index e, Index k) { axpy(&z(k, 0), weights[e], column, rows); });
         }

@@ -2,19 +2,21 @@
 #pragma once
 
 #include "core/threads.hpp"
-#include "curvature/sample.hpp"
 #include "loss/dense_products.hpp"
+#include "loss/linearise.hpp"
 #include "loss/sparse_products.hpp"
 
+// Sums X'R, where R is the residuals or, without weights, the targets' counts.
 struct Pass {
-    Quantity quantity;
     Support in_play;
     const double* weights;
     Support summed;
-    double* sums;                            // X' quantity
-    double* squares = nullptr;               // (X * X)' quantity
-    double* log_normalisers = nullptr;       // one per row
-    std::vector<Sample>* samples = nullptr;  // one per thread
+    double* sums;
+    double* log_normalisers = nullptr;  // one per row
+    Tangent* tangent = nullptr;         // if set, the residuals are its model's
+    // An entry's leverage is its score under these weights, with (X - centre)^2 for X.
+    const double* leverage = nullptr;
+    const double* centre = nullptr;
 };
 
 template <class T>
@@ -43,44 +45,7 @@ void add_score_sums(const Tile<T>& tile, T* sums) {
                 store(sums + k, load(sums + k) + load(&tile.z(j, k)));
 }
 
-// The padding of the intercepts is minus infinity, so that it takes no share of the softmax.
-template <class T>
-void lay_out(const Layout& layout, const double* weights, T* out, int threads) {
-    const Support& support = layout.support;
-    const int parts = threads_for(4.0 * double(layout.size), threads);
-    parallel_ranges(parts, layout.size,
-                    [&](Index begin, Index end, int) { std::fill(out + begin, out + end, T(0)); });
-    parallel_ranges(parts, support.features, [=](Index begin, Index end, int) {
-        for (Index l = begin; l < end; ++l)
-            layout.for_feature(l, [&](Index e, Index at) { out[at] = T(weights[e]); });
-    });
-    T* padding = std::copy_n(weights + support.weights(), support.scores, out + layout.size);
-    std::fill(padding, out + layout.size + round_up(support.scores, kLanes<T>), -kInfinity<T>);
-}
-
-// Adds up the parts' sums, which begin at `shift`, as a vector over the layout's support.
-template <class T>
-void collect(const Layout& layout, const std::vector<T*>& sums, Index shift, double* out,
-             int threads) {
-    const Support& support = layout.support;
-    parallel_ranges(threads_for(4.0 * double(layout.size), threads), support.features,
-                    [&](Index begin, Index end, int) {
-                        for (Index l = begin; l < end; ++l) {
-                            const T* own = sums[0] + shift;
-                            layout.for_feature(l, [&](Index e, Index at) { out[e] = own[at]; });
-                            for (std::size_t part = 1; part < sums.size(); ++part) {
-                                own = sums[part] + shift;
-                                layout.for_feature(l,
-                                                   [&](Index e, Index at) { out[e] += own[at]; });
-                            }
-                        }
-                    });
-    double* last = out + support.weights();
-    std::fill_n(last, support.scores, 0.0);
-    for (const T* own : sums) axpy(last, 1.0, own + shift + layout.size, support.scores);
-}
-
-// Returns the loss, if the quantity is the residual.
+// Returns the loss.
 template <class Products, class Matrix>
 double run_pass(const Matrix& x, const Targets& targets, const Pass& pass, Workspace& workspace) {
     using T = typename Products::Real;
@@ -91,48 +56,63 @@ double run_pass(const Matrix& x, const Targets& targets, const Pass& pass, Works
     const int parts = std::min(threads_for(shape.work(), workspace.threads),
                                int(std::min(1 + shape.work() / double(2 * size), 1e6)));
 
-    const bool needs_scores = pass.quantity != Quantity::count;
-    const Index intercepts = needs_scores ? shape.weights().size : 0;
-    T* weights = workspace.weights.reserve<T>(intercepts + padded_scores);
-    if (needs_scores) lay_out(shape.weights(), pass.weights, weights, workspace.threads);
+    const Index intercepts = pass.weights ? shape.weights().size : 0;
+    const Index table = intercepts + padded_scores;
+    T* weights = workspace.weights.reserve<T>(pass.leverage ? 2 * table : table);
+    T* leverage = pass.leverage ? weights + table : nullptr;
+    // The padding of the intercepts must take no share of the softmax.
+    if (pass.weights)
+        lay_out(shape.weights(), pass.weights, weights, -kInfinity<T>, workspace.threads);
     else std::fill_n(weights, padded_scores, T(0));
+    if (leverage) lay_out(shape.weights(), pass.leverage, leverage, T(0), workspace.threads);
+    if (pass.tangent) pass.tangent->template prepare<T>(parts);
 
     std::vector<double> losses(parts);
     std::vector<T*> sums(parts);
     parallel_tasks(parts, parts, [&](Index part, int) {
         Scratch& scratch = workspace.scratch[part];
         Products products(x, pass.in_play, pass.summed, scratch);
-        Softmax<T> softmax(targets);
-        T* own = sums[part] = scratch.sums.zeros<T>(pass.squares ? 2 * size : size);
-        const Index end = x.first_row_of(int(part) + 1, parts);
-        double loss = 0;
-        for (Index first = x.first_row_of(int(part), parts); first < end && !Pool::cancelled();) {
-            const Tile<T> tile = products.open(first, end);
-            fill_scores(tile, weights + intercepts);
-            if (needs_scores) products.forward(tile, weights);
-            switch (pass.quantity) {
-                case Quantity::residual:
-                    loss += softmax.to_residuals(tile);
-                    break;
-                case Quantity::curvature:
-                    softmax.to_curvatures(tile);
-                    break;
-                case Quantity::count:
-                    softmax.to_counts(tile);
-                    break;
+        T* own = sums[part] = scratch.sums.zeros<T>(size);
+        const auto for_tiles = [&](const std::function<double(const Tile<T>&)>& transform) {
+            const Index end = x.first_row_of(int(part) + 1, parts);
+            double loss = 0;
+            for (Index first = x.first_row_of(int(part), parts);
+                 first < end && !Pool::cancelled();) {
+                const Tile<T> tile = products.open(first, end);
+                fill_scores(tile, weights + intercepts);
+                if (pass.weights) products.forward(tile, weights);
+                loss += transform(tile);
+                products.backward(tile, own);
+                add_score_sums(tile, own + shape.sums().size);
+                first += tile.rows;
             }
-            for (Index j = 0; pass.log_normalisers && j < tile.rows; ++j)
-                pass.log_normalisers[first + j] = softmax.log_normaliser(j);
-            if (pass.samples) (*pass.samples)[part].offer(tile);
-            products.backward(tile, own, pass.squares ? own + size : nullptr);
-            add_score_sums(tile, own + shape.sums().size);
-            first += tile.rows;
+            losses[part] = loss;
+        };
+        if (pass.tangent) {
+            Lineariser<T> linearise(targets, pass.tangent->how, pass.tangent->parts[part],
+                                    scratch.lines, int(part));
+            for_tiles([&](const Tile<T>& tile) {
+                if (!leverage) return linearise(tile, nullptr);
+                Tile<T> twin = tile;
+                twin.z.values = scratch.leverages.reserve<T>(tile.values());
+                fill_scores(twin, leverage + intercepts);
+                products.forward_squares(twin, leverage, pass.centre);
+                return linearise(tile, twin.z.values);
+            });
+            linearise.finish();
+        } else {
+            Softmax<T> softmax(targets);
+            for_tiles([&](const Tile<T>& tile) {
+                if (!pass.weights) return softmax.to_counts(tile), 0.0;
+                const double loss = softmax.to_residuals(tile);
+                for (Index j = 0; pass.log_normalisers && j < tile.rows; ++j)
+                    pass.log_normalisers[tile.first + j] = softmax.log_normaliser(j);
+                return loss;
+            });
         }
-        losses[part] = loss;
     });
 
-    collect(shape.sums(), sums, 0, pass.sums, workspace.threads);
-    if (pass.squares) collect(shape.sums(), sums, size, pass.squares, workspace.threads);
+    collect(shape.sums(), sums, pass.sums, workspace.threads);
     double loss = 0;
     for (double part : losses) loss += part;
     return loss;

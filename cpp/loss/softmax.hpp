@@ -7,12 +7,6 @@
 #include "core/gemm.hpp"
 #include "core/views.hpp"
 
-enum class Quantity {
-    residual,   // mass p - count
-    curvature,  // mass p (1 - p)
-    count,      // the targets themselves
-};
-
 constexpr Index kMostTileRows = 256;
 
 // Scores z(row, score) of some consecutive rows. Vectors run across rows if those are contiguous,
@@ -23,7 +17,20 @@ struct Tile {
     Index first, rows, scores;
 
     bool across_rows() const { return z.row_stride == 1; }
+    // Room for a tile like this one.
+    Index values() const {
+        return across_rows() ? (scores - 1) * z.column_stride + round_up(rows, kLanes<T>)
+                             : rows * z.row_stride;
+    }
 };
+
+template <class T>
+void add_offsets(const Targets& y, const Tile<T>& tile) {
+    if (!y.offset) return;
+    for (Index j = 0; j < tile.rows; ++j)
+        for (Index k = 0; k < tile.scores; ++k)
+            tile.z(j, k) += T(y.offset[(tile.first + j) * tile.scores + k]);
+}
 
 template <class T>
 class Softmax {
@@ -37,11 +44,11 @@ class Softmax {
         const Index first_target = y_.start[tile.first];
         own_scores_.resize(y_.start[tile.first + tile.rows] - first_target);
         T* own = own_scores_.data();
-        add_offsets(tile);
+        add_offsets(y_, tile);
         for_targets(tile, [&](Index j, Index e, Index k) {
             own[e - first_target] = k < 0 ? 0 : tile.z(j, k);
         });
-        normalise<false>(tile);
+        normalise(tile);
         for (Index j = 0; j < tile.rows; j += L) store(log_ + j, vector_log1p<T>(load(rest_ + j)));
         double loss = 0;
         for_targets(tile, [&](Index j, Index e, Index k) {
@@ -54,11 +61,6 @@ class Softmax {
             tile.z(j, k) = choices[behind == 0];
         });
         return loss;
-    }
-
-    NEVER_INLINE void to_curvatures(const Tile<T> tile) {
-        add_offsets(tile);
-        normalise<true>(tile);
     }
 
     // The tile must hold zeros.
@@ -90,14 +92,14 @@ class Softmax {
         const T shift = y_.has_reference();
         for (Index j = 0; j < tile.rows; ++j) label[j] = T(labels[j]) - shift;
         std::fill(label + tile.rows, label + padded, T(-1));
-        add_offsets(tile);
+        add_offsets(y_, tile);
         for (Index j = 0; j < padded; j += L) {
             Vec<T> mine{}, left = load(label + j);
             for (Index k = 0; k < tile.scores; ++k, left -= T(1))
                 mine = left == T(0) ? load(tile.z.values + k * stride + j) : mine;
             store(own + j, mine);
         }
-        normalise<false>(tile);
+        normalise(tile);
         for (Index j = 0; j < padded; j += L) {
             const Vec<T> behind = load(top_ + j) - load(own + j), rest = load(rest_ + j),
                          scale = load(scale_ + j);
@@ -114,26 +116,17 @@ class Softmax {
         return dot<double>(own, y_.mass + tile.first, tile.rows);
     }
 
-    void add_offsets(const Tile<T>& tile) const {
-        if (!y_.offset) return;
-        for (Index j = 0; j < tile.rows; ++j)
-            for (Index k = 0; k < tile.scores; ++k)
-                tile.z(j, k) += T(y_.offset[(tile.first + j) * tile.scores + k]);
-    }
-
-    // z <- mass p, or mass p (1 - p).
-    template <bool Curvature>
+    // z <- mass p
     void normalise(const Tile<T>& tile) {
         std::copy_n(y_.mass + tile.first, tile.rows, scale_);
         std::fill(scale_ + tile.rows, scale_ + round_up(tile.rows, L), T(0));
-        if (tile.across_rows())
-            normalise_lines<Curvature, true>(tile, tile.scores, tile.z.column_stride);
-        else normalise_lines<Curvature, false>(tile, ceil_div(tile.scores, L), L);
+        if (tile.across_rows()) normalise_lines<true>(tile, tile.scores, tile.z.column_stride);
+        else normalise_lines<false>(tile, ceil_div(tile.scores, L), L);
     }
 
     // A line is `count` vectors that hold all scores of one row, or of one row per lane.
     // The three stages are separate loops so that the lines' long dependency chains overlap.
-    template <bool Curvature, bool AcrossRows>
+    template <bool AcrossRows>
     void normalise_lines(const Tile<T>& tile, Index count, Index stride) {
         constexpr Index step = AcrossRows ? L : 1;
         const Vec<T> one = splat(T(1)), zero{};
@@ -164,27 +157,18 @@ class Softmax {
             if constexpr (AcrossRows) store(rest_ + j, rest + (ties - one));
             else rest_[j] = sum_lanes<T>(rest) + (sum_lanes<T>(ties) - 1);
         }
-        for (Index j = 0; j < tile.rows; j += L) {
-            store(inverse_ + j, one / (one + load(rest_ + j)));
-            store(scale_ + j, load(scale_ + j) * load(inverse_ + j));
-        }
+        for (Index j = 0; j < tile.rows; j += L)
+            store(scale_ + j, load(scale_ + j) / (one + load(rest_ + j)));
         for (Index j = 0; j < tile.rows; j += step) {
             T* z = &tile.z(j, 0);
-            const Vec<T> scale = of_row(scale_ + j), rest = of_row(rest_ + j);
-            const Vec<T> inverse = of_row(inverse_ + j);
-            for (Index i = 0; i < count; ++i) {
-                const Vec<T> e = load(z + i * stride);
-                if constexpr (Curvature)
-                    store(z + i * stride, e * scale * (rest + (one - e)) * inverse);
-                else store(z + i * stride, e * scale);
-            }
+            const Vec<T> scale = of_row(scale_ + j);
+            for (Index i = 0; i < count; ++i) store(z + i * stride, load(z + i * stride) * scale);
         }
     }
 
     const Targets y_;
     std::vector<T> own_scores_;
-    // Per row: the top score, sum(exp(z - top)) - 1, log(1 + rest), 1 / (1 + rest), mass / (1 +
-    // rest).
+    // Per row: the top score, sum(exp(z - top)) - 1, log(1 + rest), and mass / (1 + rest).
     T top_[kMostTileRows] = {}, rest_[kMostTileRows] = {}, log_[kMostTileRows] = {};
-    T inverse_[kMostTileRows] = {}, scale_[kMostTileRows] = {};
+    T scale_[kMostTileRows] = {};
 };

@@ -24,35 +24,35 @@ class SparseProducts {
     double work() const { return double(x_.entries() + 5 * x_.rows) * double(padded_ + 16); }
 
     Tile<T> open(Index first, Index end) {
-        const Index height = std::clamp<Index>((24 << 10) / (padded_ * Index(sizeof(T))), 1, 128);
+        const Index fitting = std::clamp<Index>((24 << 10) / (padded_ * Index(sizeof(T))), 1, 128);
+        const Index height = padded_ > 400 ? fitting : round_up(fitting, L);  // a row for each lane
         T* z = scratch_.scores.reserve<T>(round_up(height * padded_, L));
         return {{z, padded_, 1}, first, std::min(height, end - first), sums_.support.scores};
     }
 
-    void forward(const Tile<T>& tile, const T* weights) const {
-        for_rows(tile, [&](T* z, Index begin, Index end) {
+    // z += X W
+    void forward(const Tile<T>& tile, const T* weights) const { add_scores<false>(tile, weights); }
+
+    // z += X^2 W. Sparse columns are never centred.
+    void forward_squares(const Tile<T>& tile, const T* weights, const double*) const {
+        add_scores<true>(tile, weights);
+    }
+
+    // sums += X' z
+    void backward(const Tile<T>& tile, T* sums) const {
+        for_rows(tile, [&](const T* z, Index begin, Index end) {
             if (padded_ == 1) {
-                T even = 0, odd = 0;
-                for (; begin + 1 < end; begin += 2) {
-                    even += value(begin) * weights[x_.feature[begin]];
-                    odd += value(begin + 1) * weights[x_.feature[begin + 1]];
-                }
-                *z += even + odd + (begin < end ? value(begin) * weights[x_.feature[begin]] : 0);
-            } else if (weights_.listed) {
-                for_listed(weights_.support, weights, begin, end,
-                           [&](T x, Index e, Index k) { z[k] += x * weights[e]; });
+                const T r = *z;
+                for (Index i = begin; i < end; ++i) sums[x_.feature[i]] += value(i) * r;
+            } else if (sums_.listed) {
+                for_listed(sums_.support, sums, begin, end,
+                           [&](T x, Index e, Index k) { sums[e] += x * z[k]; });
             } else {
                 for_registers([&](Index k, auto Vectors) {
-                    gather<decltype(Vectors)::value>(z + k, weights + k, begin, end);
+                    scatter<decltype(Vectors)::value>(z + k, sums + k, begin, end);
                 });
             }
         });
-    }
-
-    // sums += X' z, and squares += (X * X)' z if asked for.
-    void backward(const Tile<T>& tile, T* sums, T* squares) const {
-        add_transposed<false>(tile, sums);
-        if (squares) add_transposed<true>(tile, squares);
     }
 
   private:
@@ -69,7 +69,11 @@ class SparseProducts {
         return {support, false, padded_, 1, round_up(x_.features * padded_, L)};
     }
 
-    T value(Index i) const { return T(x_.values[i]); }
+    template <bool Squared = false>
+    T value(Index i) const {
+        const T x = T(x_.values[i]);
+        return Squared ? x * x : x;
+    }
 
     template <class Body>
     ALWAYS_INLINE void for_rows(const Tile<T>& tile, Body body) const {
@@ -112,19 +116,20 @@ class SparseProducts {
             __builtin_prefetch(later + at, 0, 3);
     }
 
-    template <int Vectors>
+    template <int Vectors, bool Squared>
     void gather(T* z, const T* weights, Index begin, Index end) const {
         Vec<T> sum[Vectors];
         UNROLLED_FOR (int v = 0; v < Vectors; ++v) sum[v] = load(z + v * L);
         for (Index i = begin; i < end; ++i) {
             prefetch<Vectors>(weights, i);
             const T* w = weights + x_.feature[i] * padded_;
-            UNROLLED_FOR (int v = 0; v < Vectors; ++v) sum[v] += value(i) * load(w + v * L);
+            UNROLLED_FOR (int v = 0; v < Vectors; ++v)
+                sum[v] += value<Squared>(i) * load(w + v * L);
         }
         UNROLLED_FOR (int v = 0; v < Vectors; ++v) store(z + v * L, sum[v]);
     }
 
-    template <int Vectors, bool Squared>
+    template <int Vectors>
     void scatter(const T* z, T* sums, Index begin, Index end) const {
         Vec<T> r[Vectors];
         UNROLLED_FOR (int v = 0; v < Vectors; ++v) r[v] = load(z + v * L);
@@ -132,25 +137,29 @@ class SparseProducts {
         for (Index i = begin, padded = padded_; i < end; ++i) {
             prefetch<Vectors>(sums, i);
             T* g = sums + x.feature[i] * padded;
-            const T factor = Squared ? T(x.values[i]) * T(x.values[i]) : T(x.values[i]);
+            const T factor = T(x.values[i]);
             UNROLLED_FOR (int v = 0; v < Vectors; ++v)
                 store(g + v * L, load(g + v * L) + factor * r[v]);
         }
     }
 
     template <bool Squared>
-    void add_transposed(const Tile<T>& tile, T* sums) const {
-        for_rows(tile, [&](const T* z, Index begin, Index end) {
+    void add_scores(const Tile<T>& tile, const T* weights) const {
+        for_rows(tile, [&](T* z, Index begin, Index end) {
             if (padded_ == 1) {
-                const T r = *z;
-                for (Index i = begin; i < end; ++i)
-                    sums[x_.feature[i]] += (Squared ? value(i) * value(i) : value(i)) * r;
-            } else if (sums_.listed) {
-                for_listed(sums_.support, sums, begin, end,
-                           [&](T x, Index e, Index k) { sums[e] += (Squared ? x * x : x) * z[k]; });
+                const auto term = [&](Index i) {
+                    return value<Squared>(i) * weights[x_.feature[i]];
+                };
+                T even = 0, odd = 0;
+                for (; begin + 1 < end; begin += 2) even += term(begin), odd += term(begin + 1);
+                *z += even + odd + (begin < end ? term(begin) : 0);
+            } else if (weights_.listed) {
+                for_listed(weights_.support, weights, begin, end, [&](T x, Index e, Index k) {
+                    z[k] += (Squared ? x * x : x) * weights[e];
+                });
             } else {
                 for_registers([&](Index k, auto Vectors) {
-                    scatter<decltype(Vectors)::value, Squared>(z + k, sums + k, begin, end);
+                    gather<decltype(Vectors)::value, Squared>(z + k, weights + k, begin, end);
                 });
             }
         });

@@ -42,7 +42,7 @@ def compare_with_cvxpy(objective, coef, intercept, value, gap):
 
 def check_estimator_on(X, y, sample_weight=None, offset=None, **settings):
     model = PianoClassifier(**settings).fit(X, y, sample_weight, offset)
-    assert np.isfinite(model.dual_gap_) == (settings["alpha"] > 0)
+    assert model.dual_gap_ <= model.tol * model.objective_
     objective = Objective(X, y, sample_weight, offset, **settings)
     compare_with_cvxpy(objective, model.coef_, model.intercept_, model.objective_, model.dual_gap_)
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +12,8 @@ from numpy.typing import NDArray
 from .._runtime.kernels import native
 from .._runtime.types import Floats, Indices
 from .support import Weights
+
+_ROUNDINGS = 8  # by which a sum of a few numbers may miss its exact value
 
 
 class Summary(NamedTuple):
@@ -28,28 +29,60 @@ class Summary(NamedTuple):
         """The largest absolute value."""
         return np.maximum(self.high, -self.low)
 
+    @property
+    def spread(self) -> Floats:
+        """The largest value less the smallest, or zero if that is only rounding error."""
+        ends, spread = np.array([self.low, self.high]), self.high - self.low
+        with np.errstate(over="ignore"):
+            was_single = (ends.astype(np.float32) == ends).all(axis=0) & (spread < 1)
+        epsilon = np.where(was_single, np.finfo(np.float32).eps, np.finfo(np.float64).eps)
+        return np.where(spread > _ROUNDINGS * epsilon * self.extent, spread, 0.0)
+
     def columns(self, features: Indices) -> Summary:
         return Summary(*(values[features] for values in self))
 
 
-@dataclass(frozen=True)
-class Blocks:
-    """A request for one Gram block per score (or none at all), each from `quota` sampled rows."""
+class Tangent(NamedTuple):
+    """How to linearise the loss. The data remembers the probabilities at which it last did."""
 
+    limited: bool  # whether a probability rises from its last value only as the model foresaw
+    harmless: float  # a probability that any may reach at once; at zero, none is remembered
+    # An entry is sampled with a chance of its expected count times its score under these weights,
+    # with (X - centre)^2 for X, over `noise`. Without them, all are.
+    leverage: Floats | None
+    noise: float
+    centre: Floats
+    seed: int
+
+
+class Sample(NamedTuple):
+    """Entries (row, class) of the curvature, as a CSR table over some rows of `matrix`.
+
+    A row's Hessian is diag(c) - c c' / sum(c). With c = `weight`, their sum is unbiased. With
+    c = `count`, the expected counts as they are, it is below the true Hessian.
+    """
+
+    matrix: native.Matrix
+    row: Indices
     start: Indices
-    features: NDArray[np.int32]
-    quota: Indices
-    centre: Floats  # subtracted from dense columns, to save digits
-    phase: float  # in [0, 1): picks the sample
-    dtype: type[np.floating]
+    score: NDArray[np.int32]
+    weight: Floats
+    count: Floats
+
+    @property
+    def weighted(self) -> native.Curvature:
+        return native.Curvature(self.matrix, self.row, self.start, self.score, self.weight)
+
+    @property
+    def unweighted(self) -> native.Curvature:
+        return self._replace(weight=self.count).weighted
 
 
-class Moments(NamedTuple):
-    """With h = mass p (1 - p): X'h and (X * X)'h over a support, and the Gram blocks."""
-
-    sums: Floats
-    squares: Floats
-    grams: NDArray[np.floating]
+class Linearisation(NamedTuple):
+    loss: float
+    doubt: float  # the mass outside each row's likeliest class
+    least_probability: float
+    sample: Sample
 
 
 class Scan(NamedTuple):
@@ -101,16 +134,27 @@ class Data(ABC):
         With `single`, the copy may be rounded to float32.
         """
 
+    def densified(self) -> Data:
+        """Dense if that takes little more memory. Dense columns are centred, to save digits."""
+        return self
+
     @abstractmethod
     def with_one_score(self) -> Data:
         """The same two-class rows, on the difference of the two scores."""
+
+    @abstractmethod
+    def reweighted(self, factor: float) -> Data:
+        """The same rows, all weighing `factor` times as much."""
 
     @abstractmethod
     def gradient(self, weights: Weights, out: Floats, single: bool = False) -> float:
         """The loss; its gradient over the weights' support goes to `out`."""
 
     @abstractmethod
-    def curvature(self, weights: Weights, blocks: Blocks, single: bool = False) -> Moments: ...
+    def linearise(
+        self, weights: Weights, tangent: Tangent, out: Floats, single: bool = False
+    ) -> Linearisation:
+        """The loss and its quadratic model, whose gradient over the support goes to `out`."""
 
     @abstractmethod
     def hessian(self, weights: Weights, centre: Floats) -> Floats:
@@ -119,10 +163,6 @@ class Data(ABC):
     @abstractmethod
     def class_sums(self) -> Floats:
         """X'Y, of shape (features, scores)."""
-
-    @abstractmethod
-    def score_spread(self, weights: Weights) -> float:
-        """The largest difference between two classes' scores in one row, offsets aside."""
 
     @abstractmethod
     def whole_gradient(self, weights: Weights, single: bool = False) -> Scan:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +13,7 @@ from scipy import sparse
 
 from .._runtime.kernels import native
 from .._runtime.types import Floats, Indices, Matrix
-from .interface import Blocks, Data, Moments, Scan, Summary
+from .interface import Data, Linearisation, Sample, Scan, Summary, Tangent
 from .support import Support, Weights
 from .targets import Targets
 
@@ -30,7 +31,7 @@ class LocalData(Data):
         self.n_rows, self.n_features = X.shape
         self.n_scores, self.entries = targets.n_scores, X.size
         self.class_totals, self.least_count = targets.class_totals, targets.least_count
-        self.matrix = self._view(X)
+        self.matrix, self._tangent = self.view(X), native.Tangent()
         self.offset_spread = 0.0 if targets.offset is None else _spread(targets.offset)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -38,7 +39,7 @@ class LocalData(Data):
 
     @staticmethod
     @abstractmethod
-    def _view(X: Matrix) -> Any: ...
+    def view(X: Matrix) -> Any: ...
 
     @abstractmethod
     def _select(self, features: Indices, dtype: Any, may_densify: bool) -> Matrix: ...
@@ -49,12 +50,12 @@ class LocalData(Data):
     @cached_property
     def transposed(self) -> Any:
         """The kernels' view of X'."""
-        return self._view(self.X.T.tocsr() if self.is_sparse else self.X.T)
+        return self.view(self.X.T.tocsr() if self.is_sparse else self.X.T)
 
     @property
     def summary(self) -> Summary:
         if self._summary is None:
-            mass = self.targets.mass
+            mass = self.targets.mass / self.targets.mass.max()  # weights may be of any size
             # Moments about one of the rows lose no digits to a column's offset.
             first = int(mass.argmax())
             shift = self.dense_rows(slice(first, first + 1))[0]
@@ -82,6 +83,10 @@ class LocalData(Data):
     def with_one_score(self) -> LocalData:
         return type(self)(self.X, self.targets.with_one_score(), self.workspace, self._summary)
 
+    def reweighted(self, factor: float) -> LocalData:
+        targets = replace(self.targets, count=factor * self.targets.count)
+        return type(self)(self.X, targets, self.workspace)
+
     def gradient(
         self, weights: Weights, out: Floats, single: bool = False, normalisers: Floats | None = None
     ) -> float:
@@ -105,24 +110,14 @@ class LocalData(Data):
         )
         return Scan(loss, Weights(full, gradient))
 
-    def curvature(self, weights: Weights, blocks: Blocks, single: bool = False) -> Moments:
-        size, values = weights.support.size, native.block_values(blocks.start)
-        moments = Moments(np.empty(size), np.empty(size), np.empty(values, blocks.dtype))
-        native.curvature(
-            *self._arguments(weights.support, single),
-            weights.values,
-            moments.sums,
-            moments.squares,
-            blocks.start,
-            blocks.features,
-            blocks.quota,
-            blocks.phase,
-            blocks.centre,
-            moments.grams,
-            single,
-            self.workspace,
+    def linearise(
+        self, weights: Weights, tangent: Tangent, out: Floats, single: bool = False
+    ) -> Linearisation:
+        matrix, *others = self._arguments(weights.support, single)
+        loss, doubt, least, *entries = native.linearise(
+            matrix, *others, weights.values, self._tangent, *tangent, out, single, self.workspace
         )
-        return moments
+        return Linearisation(loss, doubt, least, Sample(matrix, *entries))
 
     def hessian(self, weights: Weights, centre: Floats) -> Floats:
         support = weights.support
@@ -149,13 +144,6 @@ class LocalData(Data):
         sums = np.empty(full.size)
         native.class_sums(*self._arguments(full), sums, self.workspace)
         return Weights(full, sums).dense_coef().T
-
-    def score_spread(self, weights: Weights) -> float:
-        coef, weighted = weights.dense_coef().T, self.targets.mass > 0
-        return max(
-            _spread((self.X[rows] @ coef + weights.intercepts)[weighted[rows]])
-            for rows in self.row_blocks(self.n_scores + self.entries // self.n_rows)
-        )
 
     def scores(self, weights: Weights) -> Floats:
         """Shape (rows, scores), offsets included."""
@@ -206,7 +194,7 @@ class LocalData(Data):
         if self.is_sparse:
             return self.matrix, self.transposed
         X = sparse.csr_array(self.X)
-        return SparseData._view(X), SparseData._view(X.T.tocsr())
+        return SparseData.view(X), SparseData.view(X.T.tocsr())
 
     def _dense_columns(self, features: Indices, renumbered: Any, dtype: Any) -> Matrix:
         columns = np.empty((self.n_rows, len(features)), dtype)
@@ -220,7 +208,7 @@ class LocalData(Data):
         if not small or self.X.dtype == np.float32 or isinstance(self.X.base, np.memmap):
             return self.matrix
         with np.errstate(over="ignore"):  # rows without weight may hold anything
-            return self._view(self.X.astype(np.float32, order="C"))
+            return self.view(self.X.astype(np.float32, order="C"))
 
     def _arguments(self, support: Support, single: bool = False) -> tuple[Any, Any, Any]:
         return self._rounded if single else self.matrix, self.targets.native, support.native
@@ -233,7 +221,7 @@ class DenseData(LocalData):
     is_sparse = False
 
     @staticmethod
-    def _view(X: Matrix) -> Any:
+    def view(X: Matrix) -> Any:
         return native.dense(X)
 
     def _select(self, features: Indices, dtype: Any, may_densify: bool) -> Matrix:
@@ -247,7 +235,7 @@ class SparseData(LocalData):
     is_sparse = True
 
     @staticmethod
-    def _view(X: Matrix) -> Any:
+    def view(X: Matrix) -> Any:
         values, indices = np.ascontiguousarray(X.data), np.ascontiguousarray(X.indices, np.int32)
         return native.sparse(values, indices, np.ascontiguousarray(X.indptr, np.int64), X.shape[1])
 
@@ -265,6 +253,11 @@ class SparseData(LocalData):
             start.astype(np.int32) if start[-1] < 2**31 else start
         )  # or SciPy widens the indices
         return sparse.csr_array((values, indices, narrow), shape=(self.n_rows, len(features)))
+
+    def densified(self) -> LocalData:
+        if self.n_rows * self.n_features > max(2 * self.entries, _BLOCK_VALUES):
+            return self
+        return DenseData(self.X.toarray(), self.targets, self.workspace, self._summary)
 
     def dense_rows(self, rows: slice) -> Floats:
         return np.asarray(self.X[rows].toarray(), dtype=np.float64)

@@ -141,6 +141,12 @@ class Weights:
         values = np.concatenate([self.values[position], self.intercepts])
         return Weights(Support(old.n_features, old.n_scores, keys), values)
 
+    def widened(self, features: Indices, n_features: int) -> Weights:
+        """As weights of a problem of which these were the increasing `features`."""
+        m = self.support.n_scores
+        keys = features[self.support.feature] * m + self.support.score
+        return Weights(Support(n_features, m, keys), self.values)
+
     def nonzero(self) -> Weights:
         return self.keep(self.values[: self.support.n_weights] != 0)
 

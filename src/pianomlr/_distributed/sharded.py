@@ -4,6 +4,7 @@ every shard answers with the local kernels, and the answers are summed in a tree
 from __future__ import annotations
 
 import pickle
+import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
@@ -14,8 +15,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import sparse
 
-from .._data.interface import Blocks, Data, Moments, Scan, Summary
-from .._data.local import LocalData, local_data
+from .._data.interface import Data, Linearisation, Sample, Scan, Summary, Tangent
+from .._data.local import DenseData, LocalData, SparseData, local_data
 from .._data.support import Support, Weights
 from .._data.targets import Targets
 from .._runtime.kernels import native
@@ -147,6 +148,11 @@ class ShardedData(Data):
     def with_one_score(self) -> ShardedData:
         return self._derived(_with_one_score, replace(self._census, n_scores=1))
 
+    def reweighted(self, factor: float) -> ShardedData:
+        totals, least = factor * self.class_totals, factor * self.least_count
+        census = replace(self._census, class_totals=totals, least_count=least)
+        return self._derived(partial(_reweighted, factor=factor), census)
+
     def gradient(self, weights: Weights, out: Floats, single: bool = False) -> float:
         answers = self._ask_at(weights, partial(_gradient, single=single))
         loss, out[:] = self._cluster.reduce(_add_each, answers)
@@ -158,10 +164,18 @@ class ShardedData(Data):
         full = Support(self.n_features, self.n_scores)
         return Scan(float(loss), Weights(full, np.array(gradient)))
 
-    def curvature(self, weights: Weights, blocks: Blocks, single: bool = False) -> Moments:
-        whole = self.n_rows, self.class_totals
-        answers = self._ask_at(weights, partial(_curvature, blocks=blocks, single=single, of=whole))
-        return Moments(*map(np.array, self._cluster.reduce(_add_each, answers)))
+    def linearise(
+        self, weights: Weights, tangent: Tangent, out: Floats, single: bool = False
+    ) -> Linearisation:
+        """The sampled rows come to this process, so that the step needs no further round."""
+        answers = self._ask_at(weights, partial(_linearise, tangent=tangent, single=single))
+        loss, doubt, least, out[:], parts = self._cluster.reduce(_add_each, answers)
+        rows, sizes, *entries = zip(*parts, strict=True)
+        X = sparse.vstack(rows, format="csr") if self.is_sparse else np.concatenate(rows)
+        start = np.concatenate([[0], *sizes]).cumsum()
+        matrix = (SparseData if self.is_sparse else DenseData).view(X)
+        sample = Sample(matrix, np.arange(X.shape[0]), start, *map(np.concatenate, entries))
+        return Linearisation(float(loss), float(doubt), min(least), sample)
 
     def hessian(self, weights: Weights, centre: Floats) -> Floats:
         answers = self._ask_at(weights, partial(LocalData.hessian, centre=centre))
@@ -169,9 +183,6 @@ class ShardedData(Data):
 
     def class_sums(self) -> Floats:
         return np.array(self.total(LocalData.class_sums))
-
-    def score_spread(self, weights: Weights) -> float:
-        return float(self._cluster.reduce(max, self._ask_at(weights, LocalData.score_spread)))
 
     def scan(self, weights: Weights, threshold: Floats, quota: Indices, single: bool) -> Scan:
         """An entry can be judged only once it is summed, so the whole gradient has to travel:
@@ -254,6 +265,10 @@ def _with_one_score(data: LocalData) -> Shard:
     return Shard(data.X, data.targets.with_one_score())
 
 
+def _reweighted(data: LocalData, factor: float) -> Shard:
+    return Shard(data.X, data.reweighted(factor).targets)
+
+
 def _gradient(data: LocalData, weights: Weights, single: bool) -> tuple[float, Floats]:
     gradient = np.empty(weights.support.size)
     return data.gradient(weights, gradient, single), gradient
@@ -264,17 +279,16 @@ def _whole_gradient(data: LocalData, weights: Weights, single: bool) -> tuple[fl
     return scan.loss, scan.gradient.values
 
 
-def _curvature(
-    data: LocalData, weights: Weights, blocks: Blocks, single: bool, of: tuple[int, Floats]
-) -> Moments:
-    """Each shard's sample is unbiased whatever its size. A class's curvature lies mostly in its own
-    rows, so a shard takes its share of the quota by rows or by that class, whichever is larger."""
-    n_rows, class_totals = of
-    if len(blocks.quota):
-        share = np.maximum(data.n_rows / n_rows, data.class_totals / class_totals)
-        quota = np.ceil(blocks.quota * share[-data.n_scores :]).astype(np.int64)
-        blocks = replace(blocks, quota=np.where(quota > 0, np.maximum(quota, 4), 0))
-    return data.curvature(weights, blocks, single)
+def _linearise(
+    data: LocalData, weights: Weights, tangent: Tangent, single: bool
+) -> tuple[Any, ...]:
+    """Shards that differ draw different samples."""
+    gradient = np.empty(weights.support.size)
+    tangent = tangent._replace(seed=tangent.seed + zlib.crc32(data.targets.label[:1024]))
+    loss, doubt, least, sample = data.linearise(weights, tangent, gradient, single)
+    rows = data.X[sample.row].astype(np.float32 if single else data.X.dtype, copy=False)
+    entries = np.diff(sample.start), sample.score, sample.weight, sample.count
+    return loss, doubt, [least], gradient, [(rows, *entries)]
 
 
 def _normalisers(data: LocalData, weights: Weights) -> Floats:

@@ -19,6 +19,7 @@ from .._solvers.result import Status
 from .._storage.checkpoint import Checkpoint, check_path
 from .._validation.arguments import check_flag, check_number
 from .._validation.classes import Classes
+from .._validation.frames import feature_names
 from .linear_model import LinearModel
 from .onnx import offer_to_skl2onnx
 from .options import Options
@@ -68,12 +69,14 @@ class PianoClassifier(LinearModel):
     solver : str
         "auto" is the fast one. "piano" is the paper's algorithm; its rivals are for comparison.
     tol : float
-        The fit ends when the objective is within this relative distance of the optimum, by a
-        cautious estimate from the curvature and the rate of progress.
+        The fit ends when the objective is within this relative distance of the optimum. That is
+        proven for up to 500 weights, and otherwise a cautious estimate.
+    prove : bool
+        Go on until it is proven, so that `dual_gap_ <= tol * objective_`. Not with L0.
     max_iter : int
         The most iterations.
     max_time : float, optional
-        No iteration starts after this many seconds.
+        The fit returns soon after this many seconds.
     warm_start : bool
         Start from the last fit, if it had the same classes and number of features.
     sparse_coef : bool
@@ -96,7 +99,7 @@ class PianoClassifier(LinearModel):
         One without any weight has a probability near 0, by an intercept even if none is fitted.
     n_iter_ : int
     objective_ : float
-    dual_gap_ : a true bound on `objective_` minus the optimum; NaN with L0 or unpenalised features
+    dual_gap_ : a true bound on `objective_` minus the optimum; NaN if none was found, as with L0
     converged_ : bool
     history_ : arrays `objective` and `seconds`, whose entry 0 is the starting point
     """
@@ -127,6 +130,7 @@ class PianoClassifier(LinearModel):
         random_state: Any = 0,
         verbose: int = 0,
         checkpoint: str | PathLike[str] | None = None,
+        prove: bool = False,
     ) -> None:
         self.alpha = alpha
         self.C = C
@@ -148,6 +152,7 @@ class PianoClassifier(LinearModel):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.prove = prove
         self.checkpoint = checkpoint
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
@@ -181,7 +186,7 @@ class PianoClassifier(LinearModel):
             monitor.observer = checkpoint.observe
             solution = run(self.solver, problem, checkpoint.read() or start, monitor)
             checkpoint.write(solution.weights)
-        warn_unless_converged(solution)
+        warn_unless_converged(solution, modelled, feature_names(X))
         solution = relaxed(data, options, solution, monitor, self.relax)
         fitted = fitted_attributes(problem, solution, monitor, classes, self.standardize)
         if "_inference" not in fitted:

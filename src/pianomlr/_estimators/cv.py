@@ -18,7 +18,7 @@ from .._inference.wald import SELECTED
 from .._runtime.types import Indices, Matrix
 from .._solvers.registry import run
 from .._validation.arguments import check_flag
-from .._validation.frames import as_frame
+from .._validation.frames import as_frame, feature_names
 from .._validation.inputs import as_sample_weight, is_dask
 from .._validation.targets import is_table
 from .classifier import PianoClassifier, fitted_attributes, require_dense_coef
@@ -121,6 +121,7 @@ class PianoClassifierCV(LinearModel):
         n_jobs: int | None = None,
         random_state: Any = 0,
         verbose: int = 0,
+        prove: bool = False,
     ) -> None:
         self.alphas = alphas
         self.l1_ratios = l1_ratios
@@ -143,6 +144,7 @@ class PianoClassifierCV(LinearModel):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.prove = prove
 
     def fit(
         self,
@@ -199,7 +201,7 @@ class PianoClassifierCV(LinearModel):
         if problem.penalty.is_convex and start.support.n_weights:
             start = problem.null_weights()
         solution = run(self.solver, problem, start, monitor)
-        warn_unless_converged(solution)
+        warn_unless_converged(solution, classes.labels[classes.modelled], feature_names(X))
         solution = relaxed(data, chosen, solution, monitor, choice.sweep.relax)
         scoring = self.scoring or "accuracy"
         fitted = fitted_attributes(problem, solution, monitor, classes, self.standardize) | {

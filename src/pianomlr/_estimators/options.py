@@ -10,7 +10,7 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from .._data import Data
-from .._objective.penalty import Penalty
+from .._objective.penalty import GroupPenalty, Penalty
 from .._objective.problem import Problem
 from .._solvers.monitor import Monitor
 from .._solvers.registry import SOLVERS
@@ -37,6 +37,7 @@ class Options:
     n_jobs: int | None = None
     random_state: Any = 0
     verbose: int = 0
+    prove: bool = False
 
     @classmethod
     def picked_from(cls, parameters: dict[str, Any]) -> Options:
@@ -52,8 +53,10 @@ class Options:
             check_number("max_nonzero", self.max_nonzero, whole=True)
         if self.max_time is not None:
             check_number("max_time", self.max_time, most=np.inf)
-        for name in ("grouped", "fit_intercept", "standardize", "sparse_coef"):
+        for name in ("grouped", "fit_intercept", "standardize", "sparse_coef", "prove"):
             check_flag(name, getattr(self, name))
+        if self.prove and (self.max_nonzero is not None or self.l0_alpha):
+            raise ValueError("prove=True needs a convex penalty; max_nonzero and l0_alpha are not.")
         check_choice("solver", self.solver, SOLVERS)
         if not isinstance(self.verbose, bool | np.bool_):
             check_number("verbose", self.verbose, whole=True)
@@ -66,14 +69,13 @@ class Options:
         factor, deviation = self._factors(data.n_features), np.ones(data.n_features)
         if self.standardize:
             summary = data.summary
-            varies = (summary.high > summary.low) & (summary.variance > 0)
+            varies = (summary.spread > 0) & (summary.variance > 0)
             deviation[varies] = np.sqrt(summary.variance[varies])
-        penalty = Penalty(
+        penalty = (GroupPenalty if self.grouped else Penalty)(
             l1=float(self.alpha * self.l1_ratio) * factor * deviation,
             l2=float(self.alpha * (1 - self.l1_ratio)) * factor * deviation**2,
             l0=float(self.l0_alpha) * factor,
             counted=factor > 0,
-            grouped=bool(self.grouped),
             max_nonzero=None if self.max_nonzero is None else int(self.max_nonzero),
         )
         return Problem(data, penalty, bool(self.fit_intercept), bool(self.sparse_coef))
@@ -86,7 +88,12 @@ class Options:
             except ValueError as error:
                 raise ValueError(f"random_state is invalid: {error}") from None
         return Monitor(
-            float(self.tol), self.max_iter, self.max_time, verbose=self.verbose, seed=int(seed)
+            float(self.tol),
+            self.max_iter,
+            self.max_time,
+            verbose=self.verbose,
+            prove=bool(self.prove),
+            seed=int(seed),
         )
 
     def _factors(self, n_features: int) -> Any:

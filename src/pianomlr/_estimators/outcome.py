@@ -1,14 +1,18 @@
 """Presenting a solver's solution: its intercepts, and a warning if it is not the optimum."""
 
 import warnings
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from sklearn.exceptions import ConvergenceWarning
 
+from .._data import Weights
 from .._runtime.types import Floats
 from .._solvers.monitor import Solution
 from .._solvers.result import Status
 
+_MOST_NAMED = 8
 _CAUSES = {
     Status.MAX_ITER: "it reached max_iter. Raise max_iter, or strengthen the penalty.",
     Status.MAX_TIME: "it reached max_time. Allow more time, or strengthen the penalty.",
@@ -21,11 +25,32 @@ _CAUSES = {
 }
 
 
-def warn_unless_converged(solution: Solution) -> None:
-    if cause := _CAUSES.get(solution.status):
-        bound = f" The objective is at most {solution.gap:.3g} above the optimum."
-        message = f"The fit did not converge: {cause}{bound if np.isfinite(solution.gap) else ''}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+def warn_unless_converged(
+    solution: Solution, classes: NDArray[Any] | None = None, names: NDArray[Any] | None = None
+) -> None:
+    """`classes` and the features' `names` serve to say what separates what."""
+    if not (cause := _CAUSES.get(solution.status)):
+        return
+    if solution.escape is not None:
+        cause += f" {_separation(solution.escape, classes, names)}"
+    elif np.isfinite(solution.gap):
+        cause += f" The objective is at most {solution.gap:.3g} above the optimum."
+    warnings.warn(f"The fit did not converge: {cause}", ConvergenceWarning, stacklevel=3)
+
+
+def _separation(escape: Weights, classes: NDArray[Any] | None, names: NDArray[Any] | None) -> str:
+    support = escape.nonzero().support
+    features, scores = np.unique(support.feature), np.unique(support.score)
+    scores = np.arange(2) if support.n_scores <= 2 else scores
+    columns = _listed("column", "columns", features if names is None else names[features])
+    apart = _listed("class", "classes", scores if classes is None else classes[scores])
+    return f"The separation is of {apart}, by {columns}."
+
+
+def _listed(noun: str, plural: str, values: NDArray[Any]) -> str:
+    shown = ", ".join(map(repr, values[:_MOST_NAMED].tolist()))
+    more = f" and {len(values) - _MOST_NAMED:,} more" if len(values) > _MOST_NAMED else ""
+    return f"{noun if len(values) == 1 else plural} {shown}{more}"
 
 
 def centred_intercepts(solution: Solution) -> Floats:

@@ -81,6 +81,7 @@ def path(
     n_jobs: int | None = None,
     random_state: Any = 0,
     verbose: int = 0,
+    prove: bool = False,
 ) -> Path:
     """Fits of `PianoClassifier`, whose arguments these share, along alpha or along `max_nonzero`.
 
@@ -134,7 +135,7 @@ def path(
     problem = replace(options, max_nonzero=0 if by_size else None).problem(data)
     for position, fit in fits:
         weights = fit.weights.sparse_coef(), centred_intercepts(fit)
-        points[position] = *over_all_classes(*weights, classes, problem), *fit[1:]
+        points[position] = *over_all_classes(*weights, classes, problem), *fit[1:4]
         record["points"][position] = point_record(
             data, options, grid[position], fit, tracer.monitor, arguments
         )

@@ -12,6 +12,7 @@ from .._solvers.monitor import Monitor, Solution
 from .._solvers.registry import run
 from .._solvers.result import Result
 from .._validation.arguments import check_choice
+from .._validation.frames import feature_names
 from .._validation.inputs import as_numbers
 from .options import Options
 from .outcome import centred_intercepts, warn_unless_converged
@@ -39,6 +40,7 @@ def solve(
     root_finder: str = "newton",
     n_jobs: int | None = None,
     verbose: int = 0,
+    prove: bool = False,
 ) -> Result:
     """Minimise the objective of `PianoClassifier`, with its arguments, in the paper's terms.
 
@@ -68,7 +70,7 @@ def solve(
         solution = _solve_difference(problem, start, monitor)
     else:
         solution = run(solver, problem, start, monitor)
-    warn_unless_converged(solution)
+    warn_unless_converged(solution, classes.labels[classes.modelled], feature_names(X))
     coef = np.ascontiguousarray(solution.weights.dense_coef())
     coef, intercept = over_all_classes(coef, centred_intercepts(solution), classes, problem)
     return Result(
@@ -97,8 +99,9 @@ def _solve_difference(problem: Problem, start: Weights, monitor: Monitor) -> Sol
         penalty=replace(penalty, l1=penalty.l1 / np.sqrt(1 + penalty.grouped), l2=penalty.l2 / 2),
     )
     difference = Weights.from_coef(np.diff(start.dense_coef(), axis=0), np.zeros(1)).nonzero()
+    if start.values.any():  # its penalty may be more than that of the difference
+        monitor.begin(problem.value(start))
     solution = run("auto", halved, difference, monitor)
-    monitor.objectives[0] += penalty.value(start) - halved.penalty.value(difference)
     halves = np.array([-0.5, 0.5])
     coef = halves[:, None] * solution.weights.dense_coef() + 0.0  # adding 0 clears the sign of -0
     return solution._replace(weights=Weights.from_coef(coef, halves * solution.weights.intercepts))

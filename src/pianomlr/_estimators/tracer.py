@@ -108,6 +108,8 @@ class Tracer:
                 past = [Station(alpha, fit, None)]
             elif alpha * options.l1_ratio > 0 and alpha >= self.largest_alpha:
                 fit = certified(problem, self._null)
+                if options.prove and not fit.gap <= options.tol * fit.objective:
+                    fit = run("auto", problem, fit.weights, self.monitor)
             else:
                 past = [past[-1], next_station(problem, alpha, past, self.monitor)]
                 fit = past[-1].solution

@@ -13,14 +13,55 @@ import numpy as np
 
 from .._data import Scan, Weights
 from .._runtime.types import Floats
+from .loss import Point
 from .problem import Problem
+
+_ROUNDING = 16 * float(np.finfo(np.float64).eps)  # of a gradient, as a share of its terms
 
 
 def duality_gap(problem: Problem, weights: Weights, scan: Scan, objective: float) -> float:
-    """`scan` is the loss's gradient at `weights`. NaN if a feature is unpenalised, or with L0."""
-    penalty, data = problem.penalty, problem.data
-    if problem.free.any() or not penalty.is_convex:
+    """`scan` is the loss's gradient at `weights`. NaN with L0, or while an unpenalised feature's
+    gradient is more than rounding error."""
+    if not problem.penalty.is_convex:
         return np.nan
+    if not problem.free.any():
+        return _gap(problem, weights, scan, objective)
+    return _gap_within_rounding(problem, weights, scan, objective)
+
+
+def gap_of_step(problem: Problem, point: Point, image: Floats, rises: Floats) -> float:
+    """From the probabilities P (1 + rise) that a step on the unweighted sample foresees, whose
+    gradient is the loss's plus `image`. NaN unless they are a dual point."""
+    if not rises.min(initial=0) > -1:
+        return np.nan
+    divergence = point.sample.count @ ((1 + rises) * np.log1p(rises) - rises)
+    scan = Scan(point.loss - divergence, Weights(point.weights.support, point.gradient + image))
+    return _gap_within_rounding(problem, point.weights, scan, point.value)
+
+
+def _gap_within_rounding(problem: Problem, weights: Weights, scan: Scan, objective: float) -> float:
+    """Takes the gradient's rounding error off its excess over the lasso, be that zero or not."""
+    summary, support, gradient = problem.data.summary, scan.gradient.support, scan.gradient.values
+    n, error = support.n_weights, _ROUNDING * objective
+    errors = error * np.sqrt(summary.variance + summary.mean**2)
+    errors = np.where(problem.penalty.l2 > 0, 0, errors)[support.feature]  # a ridge can pay for it
+    l1, sizes = problem.penalty.l1[support.feature], problem.penalty.sizes(support, gradient[:n])
+    kept = np.where(sizes > l1, np.maximum(sizes - errors, l1) / (sizes + 1e-300), sizes > 0)
+    kept = np.append(kept, np.abs(gradient[n:]) > error)
+    if (
+        problem.free.any()
+        and kept[
+            np.append(problem.free[support.feature], np.full(support.n_scores, problem.intercept))
+        ].any()
+    ):
+        return np.nan
+    feasible = scan._replace(gradient=Weights(support, gradient * kept))
+    ignored = np.abs(gradient * (1 - kept)) @ np.abs(weights.on(support))
+    return _gap(problem, weights, feasible, objective) + float(ignored)
+
+
+def _gap(problem: Problem, weights: Weights, scan: Scan, objective: float) -> float:
+    penalty, data = problem.penalty, problem.data
     support = scan.gradient.support
     excess = scan.gradient.intercepts * problem.intercept
     if data.n_scores == 1:

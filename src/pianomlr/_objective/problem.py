@@ -12,6 +12,8 @@ from .._runtime.kernels import native
 from .._runtime.types import Floats, Indices, Mask
 from .penalty import Penalty
 
+_SINGLE_WORK = 3e6  # multiplications in a pass
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -21,6 +23,7 @@ class Problem:
     penalty: Penalty
     intercept: bool
     frugal: bool = False  # never hold a large array of features x classes
+    is_rounded: bool = False  # the data is a float32 copy
 
     @cached_property
     def everything(self) -> Support:
@@ -35,7 +38,7 @@ class Problem:
     def reach(self) -> Floats:
         """How far a unit of each weight can move a score; 0 if the intercept does the same."""
         summary = self.data.summary
-        return summary.high - summary.low if self.intercept else summary.extent
+        return summary.spread if self.intercept else summary.extent
 
     @cached_property
     def scale(self) -> Floats:
@@ -49,10 +52,56 @@ class Problem:
         return np.asarray((self.penalty.l1 == 0) & (self.penalty.l2 == 0) & (self.reach > 0))
 
     @cached_property
+    def hurdle(self) -> Floats:
+        """The gradient that a feature's zeros must exceed to move; infinite if none competes."""
+        return np.where((self.penalty.l1 > 0) & (self.reach > 0), self.penalty.l1, np.inf)
+
+    @cached_property
     def streams(self) -> bool:
         """Whether a scan takes a few classes at a time, and never holds the whole gradient."""
         data, large = self.data, self.frugal and self.everything.size > 2**22
         return data.n_scores > 1 and (large or (data.is_sparse and data.n_scores > 256))
+
+    @cached_property
+    def suits_single(self) -> bool:
+        """Float32 pays on large problems, and is safe where scales and offsets are moderate."""
+        data, total = self.data, self.data.class_totals.sum()
+        # A column too small for its weights to move does no harm.
+        moves = (self.reach * total > self.penalty.l1) & (
+            self.reach**2 * total > 1e-12 * self.penalty.l2
+        )
+        if (data.entries + 20 * data.n_rows) * (
+            data.n_scores + 4
+        ) < _SINGLE_WORK or self.free.any():
+            return False
+        scale = self.scale[moves]
+        moderate = (
+            (scale > 1e-9).all() and (data.summary.extent < 1e8).all() and 1e-4 < total < 1e12
+        )
+        return bool(moderate and (np.abs(self.centre[moves]) <= 30 * scale).all())
+
+    def shift(self, single: bool) -> Floats:
+        """What kernels take off the columns to save digits. Sparse ones must keep their zeros."""
+        return self._shifts[single]
+
+    @cached_property
+    def _shifts(self) -> tuple[Floats, Floats]:
+        centre = self.centre * (not self.data.is_sparse)
+        with np.errstate(over="ignore"):
+            return centre, centre.astype(np.float32).astype(np.float64)
+
+    def moves(self, step: Weights) -> Floats:
+        """For each feature, the most that one of its weights in the step moves a score."""
+        return self.reach * native.largest(step.support.native, step.values)
+
+    def rounding(self, weights: Weights, loss: float) -> float:
+        """The error of the loss in float64: scores are sums of terms that may be far larger."""
+        terms = self._offset @ native.largest(weights.support.native, weights.values)
+        return float(np.finfo(np.float64).eps * loss * (16 + terms))
+
+    @cached_property
+    def _offset(self) -> Floats:
+        return np.abs(self.data.summary.mean)
 
     def scan(
         self, weights: Weights, threshold: Floats, quota: Indices, single: bool = False
@@ -65,13 +114,20 @@ class Problem:
         return self.data.scan(weights, threshold, quota, single)
 
     def columns(self, features: Indices, single: bool = False) -> Problem:
-        return replace(
-            self, data=self.data.columns(features, single), penalty=self.penalty.columns(features)
-        )
+        data, penalty = self.data.columns(features, single), self.penalty.columns(features)
+        return replace(self, data=data, penalty=penalty, is_rounded=single)
+
+    def reweighted(self, factor: float) -> Problem:
+        """With `factor` times the objective."""
+        l1, l2, l0 = factor * np.array([self.penalty.l1, self.penalty.l2, self.penalty.l0])
+        penalty = replace(self.penalty, l1=l1, l2=l2, l0=l0)
+        return replace(self, data=self.data.reweighted(factor), penalty=penalty)
 
     def around(self, weights: Weights, single: bool = False) -> tuple[Problem, Weights]:
         """The problem and the weights on the features in play alone. The values are shared."""
         features, compact = weights.support.compact()
+        if len(features) == self.data.n_features:
+            return self, weights
         return self.columns(features, single), Weights(compact, weights.values)
 
     def null_weights(self) -> Weights:
@@ -80,16 +136,13 @@ class Problem:
         intercepts = np.diff(logs) if self.data.n_scores == 1 else logs - logs.mean()
         return Weights.empty(self.data.n_features, intercepts)
 
-    def evaluate(self, weights: Weights, gradient: Floats, single: bool = False) -> float:
+    def evaluate(self, weights: Weights, gradient: Floats) -> float:
         """The convex part of the objective. The gradient of its smooth part goes to `gradient`."""
-        return self.add_penalty(weights, self.data.gradient(weights, gradient, single), gradient)
-
-    def add_penalty(self, weights: Weights, loss: float, gradient: Floats) -> float:
-        """Like `evaluate`, from the loss and its gradient."""
-        ridge: float = native.add_ridge(
-            weights.support.native, self.penalty.l2, weights.values, gradient, self.data.workspace
+        support, loss = weights.support, self.data.gradient(weights, gradient)
+        gradient[: support.n_weights] += (
+            self.penalty.l2[support.feature] * weights.values[: support.n_weights]
         )
-        return loss + ridge + self.penalty.lasso(weights)
+        return loss + self.penalty.convex_value(weights)
 
     def value(self, weights: Weights) -> float:
         """The whole objective."""

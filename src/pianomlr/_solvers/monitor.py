@@ -20,6 +20,7 @@ class Solution(NamedTuple):
     objective: float
     gap: float
     status: Status
+    escape: Weights | None = None  # where no optimum exists: a direction that separates classes
 
 
 @dataclass
@@ -31,6 +32,7 @@ class Monitor:
     max_time: float | None = None
     stop: str = "optimal"
     verbose: int = 0
+    prove: bool = False
     seed: int = 0
     bisect: bool = False  # whether solver="piano" finds its roots as the paper does
     began: float = field(default_factory=time.perf_counter)
@@ -38,6 +40,7 @@ class Monitor:
     observer: Callable[[Callable[[], Weights]], None] | None = None
     objectives: list[float] = field(default_factory=list, init=False)
     seconds: list[float] = field(default_factory=list, init=False)
+    unit: float = field(default=1.0, init=False)  # of the objectives that it is given
     _bar: Any = field(default=None, init=False)
 
     def __enter__(self) -> Monitor:
@@ -78,22 +81,25 @@ class Monitor:
     def record(self, objective: float, weights: Weights | None = None) -> None:
         if self.observer is not None and weights is not None:
             self.observer(lambda: weights)
-        self.objectives.append(objective)
-        self.seconds.append(time.perf_counter() - self.began)
+        self.objectives.append(self.unit * objective)
+        self.seconds.append(self.elapsed)
         if self._bar is not None:
-            self._bar.set_postfix_str(f"objective {objective:.10g}", refresh=False)
+            self._bar.set_postfix_str(f"objective {self.objectives[-1]:.10g}", refresh=False)
             self._bar.update(self.iterations - self._bar.n)
 
-    def revise(self, objective: float) -> None:
-        """Records the current point's objective, afresh if it has one.
+    def begin(self, objective: float) -> float:
+        """Records the starting point, unless an earlier stage has. Returns the last record."""
+        if not self.objectives:
+            self.record(objective)
+        return self.objectives[-1] / self.unit
 
-        Earlier entries that a more precise value shows to be rounding noise go with the old one.
-        """
-        del self.objectives[-1:]
-        while self.objectives and self.objectives[-1] < objective:
-            self.objectives.pop()
-        del self.seconds[len(self.objectives) :]
-        self.record(objective)
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self.began
+
+    @property
+    def seconds_left(self) -> float:
+        return np.inf if self.max_time is None else self.max_time - self.elapsed
 
     def limit(self) -> Status | None:
         """A reason to stop that has nothing to do with the optimum."""
@@ -104,7 +110,7 @@ class Monitor:
                 return Status.SMALL_CHANGE
         if self.iterations >= self.max_iter:
             return Status.MAX_ITER
-        if self.max_time is not None and time.perf_counter() - self.began >= self.max_time:
+        if self.seconds_left <= 0:
             return Status.MAX_TIME
         return None
 

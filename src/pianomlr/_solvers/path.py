@@ -10,8 +10,8 @@ from .._objective.problem import Problem
 from .._runtime.threads import one_blas_thread
 from .._runtime.types import Floats, Indices
 from .monitor import Monitor, Solution
-from .newton.convex import solve_convex, solve_on_support
-from .newton.working_set import widened
+from .newton.convex import needs_working_sets, solve_convex, solve_on_support
+from .newton.working_set import WorkingSets
 from .result import Status
 
 _NEAR = 0.95  # of the lasso: a zero whose gradient is foreseen above this joins the working set
@@ -38,15 +38,11 @@ def null_station(problem: Problem, monitor: Monitor) -> Station:
             free = Support.of_features(data.n_features, data.n_scores, np.flatnonzero(problem.free))
             # The gradient's error is the square root of the objective's.
             precise = monitor.inner(min(monitor.tol, 1e-14))
-            weights, _, _, status = solve_on_support(
+            weights, _, _, status, _ = solve_on_support(
                 problem, Weights(free, weights.on(free)), precise
             )
         scan = _scan(problem, weights, np.full(data.n_features, np.inf))
-    if problem.penalty.grouped:
-        pull = scan.feature_norms()
-    else:
-        pull = np.abs(scan.gradient.dense_coef()).max(0) if scan.largest is None else scan.largest
-    alpha = float((pull / _hurdle(problem)).max())
+    alpha = float((problem.penalty.pulls(scan) / problem.hurdle).max())
     return Station(alpha, Solution(weights, scan.loss, np.nan, status), scan)
 
 
@@ -69,27 +65,11 @@ def next_station(problem: Problem, alpha: float, past: list[Station], monitor: M
     ahead = stride / before if before > stride / 3 > 0 else 0.0
     start = _extrapolated(problem, past[0].solution.weights, last.solution.weights, ahead)
     with one_blas_thread():
-        if problem.penalty.is_smooth:
+        if not needs_working_sets(problem):
             return Station(alpha, solve_convex(problem, start, monitor), None)
-        keys = _foreseen(problem, alpha, past, ahead)
-        return _solve_foreseen(problem, alpha, start, keys, monitor)
-
-
-def _solve_foreseen(
-    problem: Problem, alpha: float, weights: Weights, keys: Indices, monitor: Monitor
-) -> Station:
-    """If `keys` holds all that enter, one scan both confirms this fit and prepares the next."""
-    hurdle = _hurdle(problem)
-    while True:
-        support = widened(problem, weights.support, keys)
-        fit = solve_on_support(problem, Weights(support, weights.on(support)), monitor, near=True)
-        weights = fit.weights
-        scan = _scan(problem, weights, _STRIDE * hurdle)
-        keys = np.setdiff1d(_above(problem, scan, hurdle), support.keys, assume_unique=True)
-        if fit.status is not Status.CONVERGED or not len(keys):
-            value = scan.loss + problem.penalty.value(weights)
-            station = Station(alpha, fit._replace(objective=value), scan)
-            return station._replace(solution=certified(problem, station))
+        # If all that enter are foreseen, one scan both confirms this fit and prepares the next.
+        sets = WorkingSets(problem, monitor, listed=_STRIDE)
+        return Station(alpha, sets.solve(start, _foreseen(problem, alpha, past, ahead)), sets.scan)
 
 
 def _extrapolated(problem: Problem, earlier: Weights, last: Weights, ahead: float) -> Weights:
@@ -112,10 +92,10 @@ def _extrapolated(problem: Problem, earlier: Weights, last: Weights, ahead: floa
 
 def _foreseen(problem: Problem, alpha: float, past: list[Station], ahead: float) -> Indices:
     """The keys whose gradients, in units of their lasso, are heading for 1."""
-    earlier, last, hurdle = past[0], past[-1], _hurdle(problem)
+    earlier, last, hurdle = past[0], past[-1], problem.hurdle
     scan = last.scan or _scan(problem, last.solution.weights, _STRIDE * hurdle)
     # Sizes seldom change faster than the lasso does, so the rest are too far off.
-    keys = _above(problem, scan, hurdle * (2 - last.alpha / alpha) * _NEAR)
+    keys = problem.penalty.exceeding(scan, hurdle * (2 - last.alpha / alpha) * _NEAR)[0]
     near = Support(problem.data.n_features, problem.data.n_scores, keys)
     now = _sizes(problem, scan, near) / last.alpha
     if earlier.scan is None or not ahead:
@@ -125,24 +105,10 @@ def _foreseen(problem: Problem, alpha: float, past: list[Station], ahead: float)
     return keys[np.maximum(now, coming) * alpha > _NEAR * hurdle[near.feature]]
 
 
-def _hurdle(problem: Problem) -> Floats:
-    """The gradient that a feature's zeros must exceed to move; infinite if it does not compete."""
-    l1 = problem.penalty.l1
-    return np.where((l1 > 0) & (problem.reach > 0), l1, np.inf)
-
-
 def _scan(problem: Problem, weights: Weights, threshold: Floats) -> Scan:
     data, support = problem.data, weights.support
     quota = 2 * np.bincount(support.score, minlength=data.n_scores) + 16
     return problem.scan(weights, threshold, quota)
-
-
-def _above(problem: Problem, scan: Scan, threshold: Floats) -> Indices:
-    """The listed keys whose gradient, or whose group's, exceeds their feature's threshold."""
-    if not problem.penalty.grouped:
-        return scan.exceeding(threshold)[0]
-    features = np.flatnonzero(scan.feature_norms() > threshold)
-    return Support.of_features(problem.data.n_features, problem.data.n_scores, features).keys
 
 
 def _sizes(problem: Problem, scan: Scan, support: Support) -> Floats:

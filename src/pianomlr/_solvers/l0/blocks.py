@@ -7,12 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._data import Blocks, Weights
+from ..._data import Weights
+from ..._objective.loss import Loss
 from ..._objective.problem import Problem
 from ..._runtime.kernels import native
 from ..._runtime.types import Floats, Indices, Mask
 
 _MODEL_VALUES = 2**22
+_NOISE = 0.03  # of the sampled curvature: it only ranks moves
 
 
 class Curvature(NamedTuple):
@@ -52,22 +54,17 @@ def _class_blocks(
     members = members[support.score[members].argsort(kind="stable")]
     sizes = np.bincount(support.score[members], minlength=m)
     start = np.concatenate([[0], sizes.cumsum()])
-    rows = np.minimum(20 * sizes + 2000, problem.data.n_rows)
-    features = support.feature[members].astype(np.int32)
-    request = Blocks(start, features, rows, centre, 0.0, np.float64)
-    grams = problem.data.curvature(weights, request).grams
-
-    # Each Gram block is an upper triangle with padded rows, whose last slot is the intercept's.
     width = int(sizes.max()) + 1
-    position, upper = np.full((m, width), -1), np.zeros((m, width, width))
-    for score, size in enumerate(sizes.tolist()):
-        stored, used = native.block_values(start[score : score + 2]), slice(size + 1)
-        upper[score, used, used] = grams[:stored].reshape(size + 1, -1)[:, used]
-        position[score, :size] = members[start[score] : start[score + 1]]
-        grams = grams[stored:]
+    position, grams = np.full((m, width), -1), np.zeros((m, width, width))
+    position[support.score[members], np.arange(len(members)) - start[:-1].repeat(sizes)] = members
+    sample = Loss(problem).first(weights, problem.data.class_totals.sum() / 2, _NOISE).sample
+    features = support.feature[members].astype(np.int32)
+    native.class_grams(
+        sample.weighted, support.native, start, features, centre, grams, problem.data.workspace
+    )
     if problem.intercept:
         position[np.arange(m), sizes] = support.n_weights + np.arange(m)
-    return position, np.where(np.tri(width, dtype=bool), upper.swapaxes(1, 2), upper)
+    return position, grams
 
 
 def _members(problem: Problem, weights: Weights, inside: Mask) -> Indices:

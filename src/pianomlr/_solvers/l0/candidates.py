@@ -5,7 +5,6 @@ import numpy as np
 from ..._data import Support, Weights
 from ..._objective.problem import Problem
 from ..._runtime.types import Indices
-from ..newton.search import Effort
 from .blocks import widest
 
 _FEWEST = 24  # per class
@@ -29,7 +28,7 @@ def candidates(problem: Problem, weights: Weights, loss: float, entries: int) ->
     curvature[~penalty.counted | (problem.reach == 0)] = np.inf
     negligible = 1e-9 * loss + 1e-100
     threshold = np.sqrt(2 * curvature * negligible)
-    scan = problem.scan(weights, threshold, np.full(m, quota), Effort.for_problem(problem).single)
+    scan = problem.scan(weights, threshold, np.full(m, quota), problem.suits_single)
     listed, gradient = scan.gradient.support, scan.gradient.values[:-m]
     hurdle = curvature * (penalty.l0 + negligible)
 

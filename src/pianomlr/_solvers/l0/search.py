@@ -13,6 +13,7 @@ from ..._runtime.types import Indices
 from ..monitor import Monitor, Solution
 from ..newton.convex import solve_convex, solve_on_support
 from ..result import Status
+from ..scaling import at_unit_weight
 from . import units
 from .candidates import all_are_candidates, candidates
 from .pool import Pool
@@ -24,6 +25,7 @@ _DETOURS = 3  # worse supports searched in a row, where that takes no new candid
 _NOTHING = np.empty(0, np.int64)
 
 
+@at_unit_weight
 def solve_l0(problem: Problem, start: Weights, monitor: Monitor) -> Solution:
     penalty = problem.penalty
     if not penalty.l0.any() and units.available(problem) <= units.limit(problem):

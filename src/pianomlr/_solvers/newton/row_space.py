@@ -15,7 +15,7 @@ from ..._objective.penalty import Penalty
 from ..._objective.problem import Problem
 from ..._runtime.types import Floats
 from ..monitor import Monitor, Solution
-from .curvature import pass_cost
+from ..result import Status
 
 Basis = tuple[Floats, Callable[[Floats], Floats]]  # F, and the product with Q
 
@@ -31,7 +31,7 @@ def row_space_pays(problem: Problem) -> bool:
     ):
         return False
     few_rows = d >= max(2 * n, 100) and (n * d < 2**18 or not data.is_sparse)
-    return few_rows and 2.0 * n * n * (d + 4 * n) < 30 * pass_cost(data, problem.everything)
+    return few_rows and n * n * (d + 4.0 * n) < 60 * d * data.n_scores * (n + 50) + 6e7
 
 
 def solve_in_row_space(
@@ -69,10 +69,13 @@ def solve_in_row_space(
     weights = widen(found.weights)
     scan = data.whole_gradient(weights)
     value = scan.loss + problem.penalty.value(weights)
-    if abs(value - found.objective) > max(0.1 * monitor.tol, 1e-12) * value:
+    gap = duality_gap(problem, weights, scan, value)
+    is_unproven = (
+        monitor.prove and found.status is Status.CONVERGED and not gap <= monitor.tol * value
+    )
+    if is_unproven or abs(value - found.objective) > max(0.1 * monitor.tol, 1e-12) * value:
         return solve(problem, weights, monitor)  # the change of basis lost digits
-    monitor.revise(value)
-    return Solution(weights, value, duality_gap(problem, weights, scan, value), found.status)
+    return Solution(weights, value, gap, found.status)
 
 
 def _by_product(columns: Callable[[slice], Floats], n: int, d: int) -> Basis:

@@ -1,124 +1,175 @@
-"""Lasso and group lasso: descend on a few weights, and check the rest between rounds."""
+"""Lasso and group lasso: Newton steps on a few weights, and a scan of the rest between rounds.
 
-from functools import partial
-from typing import NamedTuple
+While far more weights want to move than a set has room for, the lasso is held at the multiple of
+its strength that admits just those. Each round thus starts near its own optimum.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 
 from ..._data import Scan, Support, Weights
 from ..._objective.duality import duality_gap
+from ..._objective.loss import SINGLE_ERROR
 from ..._objective.problem import Problem
-from ..._runtime.types import Floats, Indices
+from ..._runtime.types import Indices
 from ..monitor import Monitor, Solution
 from ..result import Status
-from .curvature import Plan
-from .search import Effort, Search, confirms
+from .controls import Controls
+from .iteration import Newton
+from .verdict import Judge
 
-_NEAR = 0.9  # of the threshold: such weights often enter before the next check
+_NEAR = 0.9  # of the threshold: such weights often enter before the next scan
+_FIRST_UNITS = 10  # for each score. Beyond those, a set may double the nonzeros
+_LEAST_FALL, _MOST_FALL = 0.5, 0.1  # bounds on the ratio of a round's multiple to the last
+_NEARLY_ONE = 1.5  # a smaller multiple is not worth a round
+_ROUND = 0.01  # a round ends once its steps gain this share of its first
+_MOST_STEPS = 30  # in a round, so that limits and checkpoints are not kept waiting
+_SINGLE_TOL = 1e-7  # the finest for which a copy of the columns may be rounded to float32
 
 
-class Choice(NamedTuple):
-    support: Support
-    violators: Indices  # keys of the zeros that should not be
-    complete: bool  # all of those are in the support
+class WorkingSets:
+    """An iteration is a round. The last `scan` lists gradients above `listed` times the lasso."""
 
+    def __init__(self, problem: Problem, monitor: Monitor, listed: float = _NEAR) -> None:
+        self.problem, self.monitor, self._listed = problem, monitor, listed
+        self._controls, self._judge = Controls.for_problem(problem), Judge(problem, monitor)
+        self._multiple = np.inf  # of the lasso, in the last round
+        self._newton: Newton | None = None
 
-def solve_on_working_sets(problem: Problem, start: Weights, monitor: Monitor) -> Solution:
-    effort, weights = Effort.for_problem(problem), start.nonzero()
-    status: Status | None = None
-    rough = np.nan  # the last round's objective, if it ran in float32
-    confirmed = False  # a set with the violators in it had nothing left to gain
-    while True:
-        scan = _scan(problem, weights, effort.single and status is None)
-        value = scan.loss + problem.penalty.value(weights)
-        if effort.single and not np.isfinite(value + scan.gradient.values.sum()):
-            effort.single = False
-            continue
-        monitor.revise(value)
-        choice = _choose(problem, weights, scan)
-        converged = status is Status.CONVERGED
-        if status and effort.single and not (converged and confirms(rough, value, monitor.tol)):
-            effort.single, status = False, monitor.limit()
-        elif converged and not confirmed and not weights.support.holds(choice.violators):
-            status = None
-        if status:
-            return Solution(weights, value, duality_gap(problem, weights, scan, value), status)
+    def solve(self, start: Weights, foreseen: Indices | None = None) -> Solution:
+        """`foreseen` keys, if there are any, stand in for the first scan."""
+        weights = best = start.nonzero()
+        least, recorded, status, was_stalled = np.inf, np.inf, None, False
+        if foreseen is not None and not (
+            self.monitor.max_iter == 0 or self.monitor.seconds_left <= 0
+        ):
+            self._multiple = 1.0
+            weights, status = self._round(
+                weights, widened(self.problem, weights.support, foreseen), True, share=0
+            )
+        while True:
+            is_settled = self._is_settled() and status is None
+            value = self._scan(weights, precise=is_settled)
+            if value <= least or is_settled:
+                best, least = weights, value
+            if recorded == np.inf:
+                recorded = self.monitor.begin(value)
+            else:
+                self.monitor.record(recorded := min(recorded, least), best)
+            support, violators, is_complete = self._choose(weights)
+            is_kept = self._newton is not None and weights.support.holds(violators)
+            if is_settled and is_kept and (fit := self._judged(weights, value)):
+                return fit
+            if status := self.monitor.limit() or (status if is_kept or was_stalled else None):
+                value = self._scan(best, precise=True)
+                return Solution(
+                    best, value, duality_gap(self.problem, best, self.scan, value), status
+                )
+            was_stalled = status is not None
+            del self.scan  # before its successor is allocated
+            weights, status = self._round(weights, support, is_complete, is_kept)
 
-        support = choice.support
-        inner, first, known = problem, Weights(support, weights.on(support)), None
-        if np.count_nonzero(support.counts) <= 0.7 * support.n_features:  # else no copy pays
-            inner, first = problem.around(first, effort.single)
-        if scan.gradient.support.holds(support.keys):
-            gradient = scan.gradient.on(support)
-            known = inner.add_penalty(first, scan.loss, gradient), gradient
-        search = Search(inner, first, monitor, effort, known)
-        before = effort.steps
-        with monitor.translating(partial(_on, support)):
-            status = search.advance(effort.lifetime(Plan()) * (2 if choice.complete else 1))
-        confirmed = effort.steps - before <= 2 and (choice.complete or search.value >= value)
-        weights, rough = _on(support, search.weights), search.value
-        del scan, search, inner  # before their successors are allocated
+    def _judged(self, weights: Weights, value: float) -> Solution | None:
+        assert self._newton is not None
+        gap = duality_gap(self.problem, weights, self.scan, value)
+        if not (status := self._judge(self._newton, value, gap)):
+            return None
+        escape = self._judge.escape
+        if escape is not None:
+            escape = escape.widened(
+                np.flatnonzero(weights.support.counts), weights.support.n_features
+            )
+        return Solution(weights, value, gap, status, escape)
+
+    def _is_settled(self) -> bool:
+        newton, judge = self._newton, self._judge
+        is_near = newton is not None and newton.left <= max(judge.tol * newton.value, judge.least)
+        return is_near and self._multiple == 1
+
+    def _scan(self, weights: Weights, precise: bool) -> float:
+        """Returns the objective."""
+        problem, support = self.problem, weights.support
+        used = support.score[weights.values[: support.n_weights] != 0]
+        quota = 2 * np.bincount(used, minlength=support.n_scores) + 16 + int(problem.free.sum())
+        single = self._controls.single and not precise
+        self.scan: Scan = problem.scan(weights, self._listed * problem.hurdle, quota, single)
+        value = (self.scan.loss + problem.penalty.value(weights)) * (1 + single * SINGLE_ERROR)
+        if single and not np.isfinite(value + self.scan.gradient.intercepts.sum()):
+            self._controls.single = False
+            return self._scan(weights, precise)
+        return value
+
+    def _choose(self, weights: Weights) -> tuple[Support, Indices, bool]:
+        """The next set, the keys of the zeros that should not be, and whether it has all those."""
+        problem, penalty, m = self.problem, self.problem.penalty, weights.support.n_scores
+        lowest = max(1, _MOST_FALL * self._multiple) if self._multiple < np.inf else 1
+        keys, pull = penalty.exceeding(self.scan, _NEAR * lowest * problem.hurdle)
+        l1, nonzero = penalty.l1[keys // m], weights.nonzero()
+        units = int(penalty.units(nonzero).sum())
+        room = units + _FIRST_UNITS * (1 if penalty.grouped else m + 5)
+        if self._multiple > 1:
+            ratios = pull / l1
+            fitting = (
+                np.partition(ratios, -units - room)[-units - room]
+                if len(keys) > units + room
+                else 1
+            )
+            self._multiple = max(min(fitting, _LEAST_FALL * self._multiple), lowest)
+            if self._multiple < _NEARLY_ONE:
+                self._multiple = 1.0
+
+        is_zero = pull > _NEAR * self._multiple * l1
+        is_zero[nonzero.support.places_in(keys)] = False
+        keys, excess = keys[is_zero], (pull - self._multiple * l1)[is_zero]
+        violators = keys[excess > 0]
+        if len(keys) > room:
+            promise = excess / np.maximum(problem.scale[keys // m], 1e-300)
+            keys = keys[np.argpartition(-promise, room)[:room]]
+        is_complete = self._multiple == 1 and len(violators) <= room
+        if self.scan.largest is not None and not penalty.grouped:
+            is_complete &= bool((self.scan.largest <= problem.hurdle).all())
+        return widened(problem, nonzero.support, keys), violators, is_complete
+
+    def _round(
+        self,
+        weights: Weights,
+        support: Support,
+        is_complete: bool,
+        is_kept: bool = False,
+        share: float = _ROUND,
+    ) -> tuple[Weights, Status | None]:
+        """One step on a set that lacks some violators, or several on one that has them all."""
+        judge, monitor = self._judge, self.monitor.inner()
+        monitor.max_iter = _MOST_STEPS
+        if is_kept and self._is_resumable:
+            assert self._newton is not None
+            newton, support, self._newton.monitor = self._newton, weights.support, monitor
+            status = newton.descend(judge.share, judge.least)
+        else:
+            self._newton = None  # frees the old one first
+            penalty = replace(self.problem.penalty, l1=self._multiple * self.problem.penalty.l1)
+            rounded = self._controls.single and judge.tol >= _SINGLE_TOL and not judge.needs_proof
+            first = Weights(support, weights.on(support))
+            inner, first = replace(self.problem, penalty=penalty).around(first, rounded)
+            self._newton = newton = Newton(inner, first, monitor, self._controls)
+            status = newton.descend(np.inf, last=not is_complete)
+            if is_complete and not (status or self._is_settled()):
+                status = newton.descend(judge.tol, max(share * newton.step.gain, judge.least))
+        self._is_resumable = is_complete
+        stalled = status if status is Status.STALLED and not self._is_settled() else None
+        return Weights(support, newton.weights.values), stalled
 
 
 def widened(problem: Problem, support: Support, keys: Indices) -> Support:
-    """The support with `keys`, the unpenalised weights, and the rest of its fullest features."""
+    """The support with the units of `keys`, the unpenalised weights, and the rest of its fullest
+    features, which may be cheaper once shifted by a constant."""
     d, m = support.n_features, support.n_scores
-    # A feature used by most classes may be cheaper shifted by a constant, which needs them all.
     whole = support.counts >= (1 if problem.penalty.grouped else m / 2)
     whole |= (problem.penalty.l1 == 0) & (problem.reach > 0)
+    if problem.penalty.grouped:
+        whole[keys // m] = True
+        return Support.of_features(d, m, np.flatnonzero(whole))
     parts = [support.keys, keys, Support.of_features(d, m, np.flatnonzero(whole)).keys]
     merged = np.sort(np.concatenate(parts))
     return Support(d, m, merged[np.diff(merged, prepend=-1) > 0])
-
-
-def _on(support: Support, weights: Weights) -> Weights:
-    return Weights(support, weights.values)
-
-
-def _scan(problem: Problem, weights: Weights, single: bool) -> Scan:
-    data, penalty, support = problem.data, problem.penalty, weights.support
-    threshold = np.maximum(_NEAR * penalty.l1, 1e-300)
-    threshold[problem.reach == 0] = np.inf
-    used = support.score[weights.values[: support.n_weights] != 0]
-    quota = 2 * np.bincount(used, minlength=data.n_scores) + 16 + int((penalty.l1 == 0).sum())
-    return problem.scan(weights, threshold, quota, single)
-
-
-def _choose(problem: Problem, weights: Weights, scan: Scan) -> Choice:
-    """The nonzeros, the unpenalised weights, and the most promising zeros."""
-    penalty, listed = problem.penalty, scan.gradient.support
-    d, m = listed.n_features, listed.n_scores
-    moves = problem.reach > 0
-    l1 = np.where(moves, penalty.l1, np.inf)
-    nonzero = weights.nonzero().support
-    if penalty.grouped:
-        norms = scan.feature_norms()
-        whole = (moves & (penalty.l1 == 0)) | (nonzero.counts > 0)
-        feature = np.flatnonzero((norms > _NEAR * l1) & ~whole)
-        chosen, violating, complete = _best(problem, feature, norms[feature], int(whole.sum()) + 10)
-        whole[feature[chosen]] = True
-        return Choice(
-            Support.of_features(d, m, np.flatnonzero(whole)), feature[violating] * m, complete
-        )
-
-    keys, size = scan.exceeding(_NEAR * l1)
-    zero = np.ones(len(keys), bool)
-    zero[nonzero.places_in(keys)] = False
-    keys, size = keys[zero], size[zero]
-    room = int(0.6 * nonzero.n_weights) + 10 * m + 50
-    chosen, violating, complete = _best(problem, keys // m, size, room)
-    if scan.largest is not None:
-        complete &= bool((scan.largest <= l1).all())
-    return Choice(widened(problem, nonzero, keys[chosen]), keys[violating], complete)
-
-
-def _best(
-    problem: Problem, feature: Indices, size: Floats, room: int
-) -> tuple[Indices, Indices, bool]:
-    """Among candidates with gradients of this `size`: the best, the violators, and if those fit."""
-    promise = (size - problem.penalty.l1[feature]) / np.maximum(problem.scale[feature], 1e-300)
-    violating = np.flatnonzero(promise > 0)
-    chosen = (
-        np.argpartition(-promise, room)[:room] if len(promise) > room else np.arange(len(promise))
-    )
-    return chosen, violating, len(violating) <= room

@@ -48,6 +48,6 @@ def _last_twice(iterates: Iterator[tuple[Weights, float]]) -> Iterator[tuple[Wei
 
 
 def _gap(problem: Problem, weights: Weights, value: float) -> float:
-    if problem.free.any() or not problem.penalty.is_convex:
+    if not problem.penalty.is_convex:
         return np.nan
     return duality_gap(problem, weights, problem.data.whole_gradient(weights), value)

@@ -1,0 +1,98 @@
+"""The loss over one support, and its quadratic model at one point after another."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._data import Sample, Support, Tangent, Weights
+from .._runtime.types import Floats
+from .problem import Problem
+
+_TINY = 3e5  # multiplications in a pass, below which a sample of the curvature saves nothing
+_HARMLESS = 0.1  # of the mean doubt of a row: a probability that any entry may reach at once
+_SURPRISE = 5  # a first sample is drawn again if the doubt is lower than expected by this factor
+_LASSO_CURVATURE = 0.05  # times l1 and the column's reach: the least that a moving weight soon has
+# Float32 values count as this much larger, so that a precise one of the same point is not above.
+SINGLE_ERROR = 1e-6
+
+
+class Point(NamedTuple):
+    """Weights, their objective, and the loss's model there."""
+
+    weights: Weights
+    value: float
+    loss: float
+    gradient: Floats  # the model's; it is the loss's own unless the model `lags`
+    sample: Sample
+    lags: bool
+    single: bool
+    doubt: float  # the mass outside each row's likeliest class
+    least_probability: float
+
+
+class Loss:
+    """Entries of the curvature are sampled by `leverage`, about the inverse of the Hessian's
+    diagonal, which each step renews. A step on the sample errs by a share `noise` of its gain."""
+
+    def __init__(self, problem: Problem, seed: int = 0) -> None:
+        self.problem, self._seed = problem, seed
+        self.leverage: Floats | None = None
+
+    def first(self, weights: Weights, doubt: float, noise: float, single: bool = False) -> Point:
+        """The first point, where about this much `doubt` is expected."""
+        data = self.problem.data
+        if (data.entries + 20 * data.n_rows) * data.n_scores > _TINY:
+            self.leverage = _likely_leverage(self.problem, weights.support, doubt)
+        point = self.linearise(weights, noise, single, doubt, limited=False)
+        if self.leverage is not None and 0 < point.doubt < doubt / _SURPRISE:
+            return self.first(weights, point.doubt, noise, single)
+        return point
+
+    def linearise(
+        self, weights: Weights, noise: float, single: bool, doubt: float, limited: bool
+    ) -> Point:
+        """With `limited`, probabilities rise from the last point's only as its model foresaw.
+
+        `doubt` is that point's. At zero, the next point cannot be limited, which saves time.
+        """
+        data, gradient = self.problem.data, np.empty(weights.support.size)
+        self._seed = (self._seed + 1) % 2**31
+        harmless = _HARMLESS * doubt / data.class_totals.sum()
+        centre = self.problem.shift(single)
+        tangent = Tangent(limited, harmless, self.leverage, noise, centre, self._seed)
+        loss, doubt, least, sample = data.linearise(weights, tangent, gradient, single)
+        value = self._value(weights, loss, single)
+        return Point(weights, value, loss, gradient, sample, limited, single, doubt, least)
+
+    def evaluate(self, weights: Weights, last: Point) -> Point:
+        """The objective alone, which is cheaper. The model stays `last`'s."""
+        loss = self.problem.data.gradient(weights, np.empty(weights.support.size), last.single)
+        value, doubt = (
+            self._value(weights, loss, last.single),
+            last.doubt * min(loss / last.loss, 1),
+        )
+        return last._replace(weights=weights, value=value, loss=loss, doubt=doubt, lags=True)
+
+    def _value(self, weights: Weights, loss: float, single: bool) -> float:
+        return (loss + self.problem.penalty.convex_value(weights)) * (1 + single * SINGLE_ERROR)
+
+
+def _likely_leverage(problem: Problem, support: Support, doubt: float) -> Floats:
+    """If each class's curvature were spread evenly over the rows."""
+    data, penalty, m = problem.data, problem.penalty, support.n_scores
+    shares = data.class_totals[-m:] / data.class_totals.sum() if m > 1 else np.full(1, 0.5)
+    curvature = 2 * doubt * shares + 1e-100
+    square = problem.scale**2 + problem.centre**2 * data.is_sparse
+    floor = penalty.l2 + _LASSO_CURVATURE * penalty.l1 * problem.reach + 1e-300
+    floor[problem.reach == 0] = np.inf
+    leverage = np.empty(support.size)
+    if support.is_full:
+        own = np.outer(square, curvature)
+        inverse = np.reciprocal(own + floor[:, None], out=leverage[:-m].reshape(own.shape))
+        freedom = np.einsum("lk,lk->k", own, inverse)
+    else:
+        own = square[support.feature] * curvature[support.score]
+        inverse = np.reciprocal(own + floor[support.feature], out=leverage[:-m])
+        freedom = np.bincount(support.score, own * inverse, m)
+    leverage[-m:] = (1 + freedom / 4) / curvature  # as in cpp/newton/model.hpp
+    return leverage

@@ -1,0 +1,208 @@
+"""Proximal Newton steps over one support: linearise, solve the model, move.
+
+Far from the optimum, each probability's rise is limited instead of the step's length. That is not
+monotone, so the best point is kept apart, and a line search from it ends any run of failures.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._data import Weights
+from ..._objective.loss import Loss, Point
+from ..._objective.problem import Problem
+from ..._runtime.kernels import native
+from ..._runtime.types import Floats
+from ..monitor import Monitor
+from ..result import Status
+from .controls import Controls
+
+_PATIENCE = 4  # steps in a row that may fail to beat the best point
+_QUADRATIC = 1e-4  # of the objective: after a smaller gain, no rise needs limiting
+_WILD = 20  # times its predicted gain: a rise that, near the optimum, ends the patience at once
+_DEEPEST_CUT = 0.3  # of a step's length: the loss rises far faster than a parabola through it
+_ARMIJO = 1e-4  # the share of its predicted gain that a step must make
+_SINGLE_NOISE = 3e-8  # of an objective in float32
+_SINGLE_GAIN = 1e-6  # of the objective: the least gain that float32 can be trusted to show
+_EXACT_FORCING = 1e-3  # where a problem is too small to sample, a step costs more than its solve
+_SLOWEST = 0.9  # the largest ratio of two gains that is taken for a rate of convergence
+
+
+class Step(NamedTuple):
+    values: Floats
+    gain: float  # the fall that the model predicts
+    solved: bool  # the model was minimised to the accuracy asked for
+
+
+class Newton:
+    """`point` is the latest iterate. `weights` and `value` are the best so far."""
+
+    def __init__(
+        self, problem: Problem, start: Weights, monitor: Monitor, controls: Controls
+    ) -> None:
+        self.problem, self.monitor, self.controls = problem, monitor, controls
+        self.loss = Loss(problem, monitor.seed + controls.steps * 100)
+        self.step, self._rate, self._failures = (
+            Step(np.zeros(start.support.size), np.inf, False),
+            0.0,
+            0,
+        )
+        self._model: tuple[bool, native.Model] | None = None
+        self.point = self.loss.first(start, controls.doubt, controls.noise, controls.single)
+        if self._overflowed(self.point):
+            self.point = self.loss.first(start, controls.doubt, controls.noise)
+        self.weights, self.value, controls.doubt = start, self.point.value, self.point.doubt
+        self._least = monitor.begin(self.value)
+
+    @property
+    def left(self) -> float:
+        """An estimate of what is left to gain: the last gain, or more if gains fall slowly."""
+        return self.step.gain * max(1, 3 * self._rate / (1 - self._rate))
+
+    def descend(self, share: float, least: float = 0.0, last: bool = False) -> Status | None:
+        """Steps until a `share` of the objective is left to gain, or `least`.
+
+        If the first step that succeeds is the `last` on this support, it needs no new model.
+        """
+        while not (status := self.monitor.limit()):
+            if not self._advance(last and not self._failures):
+                return Status.STALLED
+            self._least = min(self._least, self.value)  # within rounding, a step may rise
+            self.monitor.record(self._least, self.weights)
+            if not self._failures and not self.left > max(share * self.value, least):
+                break
+        return status
+
+    def settle(self) -> None:
+        """Makes `point` the best one, with the loss's own gradient in float64."""
+        point = self.point
+        if point.lags or point.single or point.weights is not self.weights:
+            self._linearise(self.weights, 0.0)
+            self.value, self._failures = self.point.value, 0
+
+    def model(self, single: bool) -> native.Model:
+        """It lasts as long as its precision, so that its preconditioner can serve many steps."""
+        if self._model is None or self._model[0] > single:
+            problem, penalty = self.problem, self.problem.penalty
+            self._model = None  # frees the old one first
+            model = native.Model(
+                self.weights.support.native,
+                penalty.l1,
+                penalty.l2,
+                penalty.grouped,
+                problem.reach,
+                problem.shift(single),
+                problem.intercept,
+                single,
+                self.controls.work,
+                problem.data.workspace,
+            )
+            self._model = single, model
+        return self._model[1]
+
+    def _advance(self, last: bool) -> bool:
+        """One step. False if rounding errors leave no way down."""
+        is_plain = not (self.point.lags or self._failures)  # a descent direction from the best
+        self._solve()
+        moved = self._moved(self.point.weights)
+        if last:
+            self.point = self.loss.evaluate(moved, self.point)
+            if self._accept():
+                return True
+        is_far = self.step.gain > _QUADRATIC * self.value
+        self._linearise(moved, self.step.gain, limited=is_far)
+        if self._accept():
+            return True
+        self._failures += 1
+        self.controls.after_failure()
+        rise = self.point.value - self.value
+        if self._failures == 1 and _WILD * self.step.gain < min(rise, self.value / _WILD):
+            return self._backtrack()  # coming back would take more steps than this one is worth
+        if is_far and self._failures <= _PATIENCE and np.isfinite(rise + self.step.gain):
+            return True
+        if not is_plain:
+            self._linearise(self.weights, self.step.gain)
+            self._solve()
+            self._linearise(self._moved(self.weights), self.step.gain)
+        return self._backtrack()
+
+    def _solve(self) -> None:
+        point, controls, values = self.point, self.controls, np.empty(self.weights.support.size)
+        last, self.step = self.step.gain, Step(values, np.inf, False)  # frees the old one first
+        gain, solved, _, work, pivot = self.model(controls.single).solve(
+            point.sample.weighted,
+            point.weights.values,
+            point.gradient,
+            controls.trust,
+            controls.forcing if self.loss.leverage is not None else _EXACT_FORCING,
+            self.value,
+            self.monitor.seconds_left,
+            values,
+            self.loss.leverage,
+        )
+        self.step = Step(values, gain if gain >= 0 else np.inf, solved)
+        self._rate = min(gain / last, _SLOWEST) if 0 < last < np.inf and gain >= 0 else 0.0
+        controls.after_solve(
+            self.problem.data, pivot, work, self._rate * (gain <= _QUADRATIC * self.value)
+        )
+
+    def _linearise(self, weights: Weights, gain: float, limited: bool = False) -> None:
+        """After a step with this `gain`, which says how precise the next must be."""
+        controls = self.controls
+        single = controls.single and gain > max(self.monitor.tol, _SINGLE_GAIN) * self.value
+        doubt = (self.point.doubt if limited else controls.doubt) * (gain > _QUADRATIC * self.value)
+        del self.point  # before its successor is allocated
+        self.point = self.loss.linearise(weights, controls.noise, single, doubt, limited)
+        if self._overflowed(self.point):
+            self._linearise(weights, gain)
+
+    def _overflowed(self, point: Point) -> bool:
+        """Whether float32 did, which ends its use."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            overflowed = point.single and not np.isfinite(point.value + point.gradient.sum())
+        self.controls.single &= not overflowed
+        return overflowed
+
+    def _moved(self, weights: Weights, length: float = 1.0) -> Weights:
+        step = self.step.values if length == 1 else length * self.step.values
+        with np.errstate(invalid="ignore", over="ignore"):  # such a point is not accepted
+            return Weights(weights.support, weights.values + step)
+
+    def _accept(self, length: float = 1.0) -> bool:
+        """Makes the latest point the best if it has fallen enough, as far as rounding shows."""
+        point, gain = self.point, self.step.gain
+        fall, wanted = self.value - point.value, _ARMIJO * length * min(gain, self.value)
+        noise = _SINGLE_NOISE * self.value * (point.single or self.problem.is_rounded)
+        if fall < wanted:
+            noise += self.problem.rounding(self.weights, self.value)
+        is_visible = gain > 100 * noise
+        if not (point.value > 0 and fall >= (wanted if is_visible else -noise)):  # zero underflowed
+            return False
+        if length == 1 and not self._failures:
+            self.controls.after_success(
+                fall / gain if is_visible and gain else 1.0,
+                point.lags,
+                self.loss.leverage is not None,
+            )
+        self.weights, self.value, self._failures = point.weights, point.value, 0
+        self.controls.doubt = point.doubt
+        return True
+
+    def _backtrack(self) -> bool:
+        """Along a plain Newton step from the best point, whose full length has been tried."""
+        length = 1.0
+        while not self._accept(length):
+            promised = 2 * length * self.step.gain  # to first order
+            if not np.finfo(np.float64).eps * self.value < promised < np.inf:
+                may_go_on = self.controls.after_breakdown()
+                self.settle()
+                return may_go_on
+            if not self.monitor.seconds_left > 0:
+                break
+            vertex = promised / (2 * (promised + self.point.value - self.value))
+            length *= min(vertex, 0.5) if vertex > _DEEPEST_CUT else _DEEPEST_CUT
+            self._linearise(self._moved(self.weights, length), self.step.gain)
+        self.controls.after_search(length)
+        return True

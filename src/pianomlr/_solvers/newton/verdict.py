@@ -1,0 +1,154 @@
+"""Whether a fit has converged, has no optimum, or must go on. docs/algorithms.md has the rule."""
+
+import numpy as np
+from scipy import sparse
+
+from ..._data import LocalData, Scan, Weights
+from ..._objective.duality import duality_gap, gap_of_step
+from ..._objective.loss import Point
+from ..._objective.problem import Problem
+from ..._runtime.types import Floats
+from ..monitor import Monitor, Solution
+from ..result import Status
+from .iteration import Newton
+from .separation import Separation
+
+PROVEN_WEIGHTS = 500  # up to which a proof costs so little that every fit has one
+_CHEAP_WEIGHTS, _CHEAP_PASS = 2000, 2e6  # and multiplications, up to which one is still sought
+_FINEST_TOL = 1e-12  # a gap cannot be computed more closely
+_COARSEST_ROUNDING = 1e-8  # of the objective: with more, and more than tol, nothing can be judged
+_LOOSE_GAP = 10  # times sqrt(tol): a gap from the gradient alone is about the root of the distance
+_LOOSE_RIDGE = 100  # times tol: that bound is too large by up to the condition number
+_LOCAL = 0.25  # a change of score over which the curvature hardly changes
+_OUTLYING = 100  # times a column's least nonzero
+_VANISHED = 1e-6  # of the lightest row's weight: a gain that suggests separation
+_FRUITLESS = 4  # verdicts in a row that halve neither the gain nor the gap
+_EXACT = 1e-22  # of the squared residual, left by a solve that goes on to rounding error
+
+
+class Judge:
+    """Of one fit. Worth asking once a `share` of the objective is left to gain, or `least`."""
+
+    def __init__(self, problem: Problem, monitor: Monitor, bounded: bool = True) -> None:
+        self.tol = max(monitor.tol, _FINEST_TOL) if monitor.stop == "optimal" else _FINEST_TOL
+        is_small = problem.everything.n_weights <= PROVEN_WEIGHTS
+        self.needs_proof = bounded and (monitor.prove or is_small)
+        self.seeks_proof = bounded and _is_cheap(problem)
+        self.share, self.least = self.tol, _VANISHED * problem.data.least_count * problem.free.any()
+        self.escape: Weights | None = None
+        self._separation = Separation()
+        self._records, self._fruitless = np.full(2, np.inf), 0
+
+    def __call__(self, newton: Newton, value: float, gap: float) -> Status | None:
+        """Of `newton`'s best point, whose objective is `value`. `gap` is a bound there, or NaN."""
+        problem, step, allowed = newton.problem, newton.step, self.tol * value
+        moves = problem.moves(Weights(newton.weights.support, step.values))
+        is_local = bool(moves.max(initial=0) < _LOCAL)
+        if problem.free.any() and (escape := self._separation.find(newton, is_local)):
+            self.escape = escape
+            return Status.NO_OPTIMUM
+        if problem.rounding(newton.weights, value) > max(allowed, _COARSEST_ROUNDING * value):
+            return Status.STALLED
+        if gap <= allowed:
+            return Status.CONVERGED
+        self.share = np.inf  # from now on, after every step
+        is_stuck = self._is_stuck(step.gain, gap, value)
+        may_estimate = not self.needs_proof and (is_stuck or not self.seeks_proof)
+        if may_estimate and self._seems_converged(newton, value, gap, moves):
+            return Status.CONVERGED
+        return Status.STALLED if is_stuck else None
+
+    def _seems_converged(self, newton: Newton, value: float, gap: float, moves: Floats) -> bool:
+        """An inexact solve can miss flat directions, which the gap and the ridge put bounds on."""
+        problem, step, allowed = newton.problem, newton.step, self.tol * value
+        if not (step.solved and newton.left <= allowed):
+            return False
+        if gap > _LOOSE_GAP * np.sqrt(self.tol) * value:
+            return False
+        if (
+            problem.penalty.is_smooth
+            and _ridge_bound(problem, newton.point) > _LOOSE_RIDGE * allowed
+        ):
+            return False
+        return step.gain <= self.tol * allowed or not _may_hide_gains(problem, moves)
+
+    def _is_stuck(self, gain: float, gap: float, value: float) -> bool:
+        fruitful = gain > _FINEST_TOL * value or (np.array([gain, gap]) < self._records / 2).any()
+        self._records = np.fmin(self._records, [gain, gap])
+        self._fruitless = 0 if fruitful else self._fruitless + 1
+        return self._fruitless >= _FRUITLESS
+
+
+def converge(newton: Newton, bounded: bool) -> Solution:
+    """Runs to the end. A full support may be `bounded` by a duality gap."""
+    judge, gap = Judge(newton.problem, newton.monitor, bounded), np.nan
+    status: Status | None = None
+    while status is None:
+        status = newton.descend(judge.share, judge.least)
+        newton.settle()
+        if bounded:
+            gap = _gap(newton, judge)
+        if status in (None, Status.STALLED):
+            status = judge(newton, newton.value, gap) or status
+    return Solution(newton.weights, newton.value, gap, status, judge.escape)
+
+
+def _gap(newton: Newton, judge: Judge) -> float:
+    """From the gradient alone if that is enough, or else from one more step, solved closely."""
+    problem, point = newton.problem, newton.point
+    gradient = Weights(point.weights.support, point.gradient)
+    gap = duality_gap(problem, point.weights, Scan(point.loss, gradient), point.value)
+    is_small = point.weights.support.n_weights <= PROVEN_WEIGHTS or judge.seeks_proof
+    if gap <= judge.tol * point.value or not (is_small or (judge.needs_proof and np.isnan(gap))):
+        return gap
+    step, image = np.empty((2, len(point.gradient)))
+    rises = np.empty(len(point.sample.count))
+    newton.model(single=False).solve(
+        point.sample.unweighted,
+        point.weights.values,
+        point.gradient,
+        trust=np.inf,
+        tolerance=_EXACT if problem.free.any() else judge.tol / 100,
+        usual_gain=np.inf,
+        seconds=newton.monitor.seconds_left,
+        step=step,
+        leverage=None,
+        image=image,
+        rises=rises,
+    )
+    return float(np.fmin(gap, gap_of_step(problem, point, image, rises)))
+
+
+def _is_cheap(problem: Problem) -> bool:
+    data = problem.data
+    return (
+        problem.everything.n_weights <= _CHEAP_WEIGHTS
+        and data.entries * data.n_scores <= _CHEAP_PASS
+    )
+
+
+def _ridge_bound(problem: Problem, point: Point) -> float:
+    """The most that weights under a ridge have left to gain, if the intercepts are right."""
+    support, l2 = point.weights.support, problem.penalty.l2
+    if not support.is_full:
+        return 0.0
+    gradient = Weights(support, point.gradient)
+    slope = np.outer(problem.centre, gradient.intercepts)
+    slope -= gradient.dense_coef().T
+    slope -= l2[:, None] * point.weights.dense_coef().T
+    return float(np.einsum("lk,lk->l", slope, slope) @ (0.5 / np.where(l2 > 0, l2, np.inf)))
+
+
+def _may_hide_gains(problem: Problem, moves: Floats) -> bool:
+    """An outlying row's curvature hides the other rows' gains, while steps still move it far."""
+    far = np.flatnonzero(~(moves < _LOCAL))
+    if not len(far):
+        return False
+    least = np.min(problem.data.columns(far).total(_least_nonzeros), axis=0)
+    return bool((problem.free[far] | (problem.reach[far] > _OUTLYING * least)).any())
+
+
+def _least_nonzeros(data: LocalData) -> list[Floats]:
+    entries, least = sparse.coo_array(data.X), np.full(data.n_features, np.inf)
+    np.minimum.at(least, entries.col, np.where(entries.data != 0, np.abs(entries.data), np.inf))
+    return [least]
