@@ -3,7 +3,7 @@
 import os
 from importlib import import_module
 from importlib.util import find_spec
-from typing import Any
+from typing import TYPE_CHECKING
 
 AVAILABLE: list[str] = [
     name
@@ -16,4 +16,5 @@ if INSTRUCTION_SET not in AVAILABLE:
         f"PIANOMLR_ISA={INSTRUCTION_SET!r} cannot run here; choose from {', '.join(AVAILABLE)}."
     )
 
-native: Any = import_module(f"._{INSTRUCTION_SET}", __name__)
+if not TYPE_CHECKING:  # which reads native.pyi
+    native = import_module(f"._{INSTRUCTION_SET}", __name__)

@@ -1,0 +1,187 @@
+"""What cpp/bindings/ defines. Each instruction set has its own build of it.
+
+A vector is over a support. Arrays that are written to must be contiguous and of exactly their type.
+"""
+
+from typing import TypeAlias, final
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..types import Floats, Indices
+
+_Int32s: TypeAlias = NDArray[np.int32]
+_Reals: TypeAlias = NDArray[np.float32] | Floats
+
+# module.cpp
+
+@final
+class Workspace:
+    def __init__(self, threads: int, /) -> None: ...
+    @property
+    def threads(self) -> int: ...
+    def release(self) -> None: ...
+
+@final
+class Matrix: ...
+
+@final
+class Targets: ...
+
+@final
+class Support: ...
+
+def dense(values: _Reals, /) -> Matrix: ...
+def sparse(values: _Reals, indices: _Int32s, starts: Indices, features: int, /) -> Matrix: ...
+def targets(
+    start: Indices, label: _Int32s, count: Floats, mass: Floats, offset: Floats | None, scores: int
+) -> Targets: ...
+def support(
+    start: Indices | None, score: _Int32s | None, features: int, scores: int
+) -> Support: ...
+
+# rows.cpp
+
+@final
+class Tangent:
+    def __init__(self) -> None: ...
+
+def gradient(
+    x: Matrix,
+    y: Targets,
+    support: Support,
+    weights: Floats,
+    summed: Support,
+    out: Floats,
+    single: bool,
+    workspace: Workspace,
+    log_normalisers: Floats | None = None,
+) -> float: ...
+def class_sums(
+    x: Matrix, y: Targets, support: Support, out: Floats, workspace: Workspace, /
+) -> None: ...
+def linearise(
+    x: Matrix,
+    y: Targets,
+    support: Support,
+    weights: Floats,
+    tangent: Tangent,
+    limited: bool,
+    harmless: float,
+    leverage: Floats | None,
+    noise: float,
+    centre: Floats,
+    seed: int,
+    out: Floats,
+    single: bool,
+    workspace: Workspace,
+) -> tuple[float, float, float, Indices, Indices, _Int32s, Floats, Floats]: ...
+
+# columns.cpp
+
+def summary(
+    x: Matrix, mass: Floats, shift: Floats, out: Floats, workspace: Workspace, /
+) -> None: ...
+def count_selected(
+    x: Matrix, renumbered: _Int32s, start: Indices, workspace: Workspace, /
+) -> None: ...
+def copy_selected(
+    x: Matrix,
+    renumbered: _Int32s,
+    start: Indices,
+    features: _Int32s,
+    values: _Reals,
+    workspace: Workspace,
+    /,
+) -> None: ...
+def copy_dense(
+    x: Matrix, features: Indices, renumbered: _Int32s, out: _Reals, workspace: Workspace, /
+) -> None: ...
+def piano_step(
+    columns: Matrix,
+    log_q: Floats,
+    class_sums: Floats,
+    l1: Floats,
+    l2: Floats,
+    width: float,
+    bisect: bool,
+    weights: Floats,
+    gains: Floats | None,
+    workspace: Workspace,
+) -> None: ...
+def scan(
+    rows: Matrix,
+    columns: Matrix,
+    y: Targets,
+    class_start: Indices,
+    features: _Int32s,
+    values: Floats,
+    intercepts: Floats,
+    log_normalisers: Floats,
+    threshold: Floats,
+    quota: Indices,
+    single: bool,
+    workspace: Workspace,
+    /,
+) -> tuple[_Int32s, _Int32s, Floats, Floats, Floats]: ...
+
+# model.cpp
+
+@final
+class Curvature:
+    def __init__(
+        self, x: Matrix, row: Indices, start: Indices, score: _Int32s, weight: Floats, /
+    ) -> None: ...
+
+@final
+class Model:
+    def __init__(
+        self,
+        support: Support,
+        l1: Floats,
+        l2: Floats,
+        grouped: bool,
+        reach: Floats,
+        centre: Floats,
+        intercept: bool,
+        single: bool,
+        work: float,
+        workspace: Workspace,
+        /,
+    ) -> None: ...
+    def solve(
+        self,
+        curvature: Curvature,
+        weights: Floats,
+        gradient: Floats,
+        trust: float,
+        tolerance: float,
+        usual_gain: float,
+        seconds: float,
+        step: Floats,
+        leverage: Floats | None,
+        image: Floats | None = None,
+        rises: Floats | None = None,
+    ) -> tuple[float, bool, int, float]: ...
+
+def class_grams(
+    curvature: Curvature,
+    support: Support,
+    start: Indices,
+    features: _Int32s,
+    centre: Floats,
+    out: Floats,
+    workspace: Workspace,
+    /,
+) -> None: ...
+
+# vectors.cpp
+
+def balance(
+    support: Support, l1: Floats, l2: Floats, grouped: bool, weights: Floats, /
+) -> None: ...
+def penalty(
+    support: Support, l1: Floats, l2: Floats, grouped: bool, weights: Floats, /
+) -> float: ...
+def largest(support: Support, vector: Floats, /) -> Floats: ...
+def exceeding(support: Support, vector: Floats, threshold: Floats, /) -> Indices: ...
