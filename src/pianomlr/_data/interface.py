@@ -67,7 +67,7 @@ class Sample(NamedTuple):
     start: Indices
     score: NDArray[np.int32]
     weight: Floats
-    count: Floats
+    count: Floats  # type: ignore[assignment]  # hides tuple.count
 
     @property
     def weighted(self) -> native.Curvature:
@@ -117,7 +117,7 @@ class Data(ABC):
     class_totals: Floats
     least_count: float  # the smallest weight above zero that a row gives to a class
     offset_spread: float  # no two classes' offsets in one row differ by more
-    workspace: Any
+    workspace: native.Workspace
 
     @property
     @abstractmethod

@@ -25,7 +25,11 @@ class LocalData(Data):
     """`X` is finite, float32 or float64, and dense or CSR with sorted, unique indices."""
 
     def __init__(
-        self, X: Matrix, targets: Targets, workspace: Any, summary: Summary | None = None
+        self,
+        X: Matrix,
+        targets: Targets,
+        workspace: native.Workspace,
+        summary: Summary | None = None,
     ) -> None:
         self.X, self.targets, self.workspace, self._summary = X, targets, workspace, summary
         self.n_rows, self.n_features = X.shape
@@ -39,7 +43,7 @@ class LocalData(Data):
 
     @staticmethod
     @abstractmethod
-    def view(X: Matrix) -> Any: ...
+    def view(X: Matrix) -> native.Matrix: ...
 
     @abstractmethod
     def _select(self, features: Indices, dtype: Any, may_densify: bool) -> Matrix: ...
@@ -48,7 +52,7 @@ class LocalData(Data):
     def dense_rows(self, rows: slice) -> Floats: ...
 
     @cached_property
-    def transposed(self) -> Any:
+    def transposed(self) -> native.Matrix:
         """The kernels' view of X'."""
         return self.view(self.X.T.tocsr() if self.is_sparse else self.X.T)
 
@@ -113,11 +117,11 @@ class LocalData(Data):
     def linearise(
         self, weights: Weights, tangent: Tangent, out: Floats, single: bool = False
     ) -> Linearisation:
-        matrix, *others = self._arguments(weights.support, single)
-        loss, doubt, least, *entries = native.linearise(
-            matrix, *others, weights.values, self._tangent, *tangent, out, single, self.workspace
+        x, y, support = self._arguments(weights.support, single)
+        found = native.linearise(
+            x, y, support, weights.values, self._tangent, *tangent, out, single, self.workspace
         )
-        return Linearisation(loss, doubt, least, Sample(matrix, *entries))
+        return Linearisation(*found[:3], Sample(x, *found[3:]))
 
     def hessian(self, weights: Weights, centre: Floats) -> Floats:
         support = weights.support
@@ -190,7 +194,7 @@ class LocalData(Data):
         return (slice(first, first + height) for first in range(0, self.n_rows, height))
 
     @cached_property
-    def _sparse_views(self) -> tuple[Any, Any]:
+    def _sparse_views(self) -> tuple[native.Matrix, native.Matrix]:
         if self.is_sparse:
             return self.matrix, self.transposed
         X = sparse.csr_array(self.X)
@@ -202,7 +206,7 @@ class LocalData(Data):
         return columns
 
     @cached_property
-    def _rounded(self) -> Any:
+    def _rounded(self) -> native.Matrix:
         """A small dense X is worth a float32 copy, which stays in cache twice as well."""
         small = not self.is_sparse and self.X.nbytes <= _SMALL_BYTES
         if not small or self.X.dtype == np.float32 or isinstance(self.X.base, np.memmap):
@@ -210,7 +214,9 @@ class LocalData(Data):
         with np.errstate(over="ignore"):  # rows without weight may hold anything
             return self.view(self.X.astype(np.float32, order="C"))
 
-    def _arguments(self, support: Support, single: bool = False) -> tuple[Any, Any, Any]:
+    def _arguments(
+        self, support: Support, single: bool = False
+    ) -> tuple[native.Matrix, native.Targets, native.Support]:
         return self._rounded if single else self.matrix, self.targets.native, support.native
 
     def _shifted(self, scores: Floats, rows: slice) -> Floats:
@@ -221,7 +227,7 @@ class DenseData(LocalData):
     is_sparse = False
 
     @staticmethod
-    def view(X: Matrix) -> Any:
+    def view(X: Matrix) -> native.Matrix:
         return native.dense(X)
 
     def _select(self, features: Indices, dtype: Any, may_densify: bool) -> Matrix:
@@ -235,7 +241,7 @@ class SparseData(LocalData):
     is_sparse = True
 
     @staticmethod
-    def view(X: Matrix) -> Any:
+    def view(X: Matrix) -> native.Matrix:
         values, indices = np.ascontiguousarray(X.data), np.ascontiguousarray(X.indices, np.int32)
         return native.sparse(values, indices, np.ascontiguousarray(X.indptr, np.int64), X.shape[1])
 

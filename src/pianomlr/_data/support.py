@@ -56,7 +56,7 @@ class Support:
         return np.bincount(self.feature, minlength=self.n_features)
 
     @cached_property
-    def native(self) -> Any:
+    def native(self) -> native.Support:
         if self.is_full:
             return native.support(None, None, self.n_features, self.n_scores)
         start = np.concatenate([[0], self.counts.cumsum()])

@@ -79,7 +79,7 @@ class Targets:
         return float(self.count.min(initial=np.inf, where=self.count > 0))
 
     @cached_property
-    def native(self) -> Any:
+    def native(self) -> native.Targets:
         return native.targets(
             self.start, self.label, self.count, self.mass, self.offset, self.n_scores
         )
