@@ -10,8 +10,10 @@ from functools import cache
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.optimize import minimize_scalar
+from scipy.special import softmax
 
-from pianomlr._data import Blocks, Scan, Support, Targets, Weights, local_data
+from pianomlr._data import Scan, Support, Tangent, Targets, Weights, local_data
 from pianomlr._runtime.kernels import AVAILABLE, INSTRUCTION_SET, native
 
 EDGES = [1, 2, 3, 4, 5, 6, 7, 8, 9, 15, 16, 17, 23, 24, 25, 31, 32, 33, 47, 48, 49, 63, 64, 65]
@@ -32,7 +34,6 @@ GRAM_SHAPES = [
     ),
     *[(700, 33, 9), (1500, 70, 1), (20, 3, 130)],
 ]
-LENGTHS = [*EDGES, 1023, 1024, 1025, 150_003]
 
 
 def spaced(X):
@@ -84,10 +85,10 @@ class Example:
         n, d, m = self.shape
         self.weights, coef = Weights(self.support, values), np.zeros(d * m)
         coef[self.support.keys] = values[:-m]
-        self.scores = self.X @ coef.reshape(d, m) + values[-m:]
-        z = self.scores if self.offset is None else self.scores + self.offset
+        z = self.X @ coef.reshape(d, m) + values[-m:]
+        z = z if self.offset is None else z + self.offset
         z = np.column_stack([np.zeros(n), z]) if m == 1 else z
-        self.normalisers = np.logaddexp.reduce(z, axis=1)
+        self.z, self.normalisers = z, np.logaddexp.reduce(z, axis=1)
         log_p = z - self.normalisers[:, None]
         self.loss, self.p = -np.vdot(self.counts, log_p), np.exp(log_p[:, -m:])
         self.residuals = self.mass[:, None] * self.p - self.counts[:, -m:]
@@ -96,23 +97,37 @@ class Example:
     def over_support(self, X, table):
         return np.concatenate([(X.T @ table).ravel()[self.support.keys], table.sum(axis=0)])
 
-    def hessian(self, centre):
-        """Over the support, and the class of each coordinate."""
+    def hessian(self, centre=0.0, table=None):
+        """Over the support: the sum of diag(c) - c c' / sum(c), for the rows c of `table`."""
         n, _, m = self.shape
+        table = self.mass[:, None] * softmax(self.z, axis=1) if table is None else table
         score = np.concatenate([self.support.score, np.arange(m)])
         x = np.column_stack([(self.X - centre)[:, self.support.feature], np.ones((n, m))])
-        xp = x * self.p[:, score] * self.mass[:, None]
-        return (score[:, None] == score) * (xp.T @ x) - xp.T @ (x * self.p[:, score]), score
+        xc, total = x * table[:, -m:][:, score], table.sum(axis=1, keepdims=True)
+        return (score[:, None] == score) * (xc.T @ x) - xc.T @ (xc / np.where(total > 0, total, 1))
 
-    def blocks(self, dtype, quota=None):
-        """A request for the Gram blocks of each class's features in play, and their coordinates."""
-        n, d, m = self.shape
-        members = self.support.score.argsort(kind="stable")
-        start = self.support.score[members].searchsorted(np.arange(m + 1))
-        features = self.support.feature[members].astype(np.int32)
-        centre = np.zeros(d) if self.data.is_sparse else self.rng.normal(size=d) / 4
-        quotas = np.full(m, quota or n)
-        return Blocks(start, features, quotas, centre, self.rng.random(), dtype), members
+    def linearise(self, single=False, **how):
+        """The linearisation and its gradient: by default the loss's own, with every entry."""
+        plain = Tangent(False, 0.0, None, 1.0, np.zeros(self.shape[1]), 0)
+        gradient = garbage(self.support.size)
+        return self.data.linearise(self.weights, plain._replace(**how), gradient, single), gradient
+
+    def table(self, sample, values):
+        """A value for each of the sample's entries, by row and class."""
+        table, rows = np.zeros(self.z.shape), sample.row.repeat(np.diff(sample.start))
+        np.add.at(table, (rows, sample.score + (self.shape[2] == 1)), values)
+        return table
+
+    def centre(self, single=False):
+        """Sparse columns are never shifted."""
+        centre = self.rng.normal(size=self.shape[1]) / 4 * (not self.data.is_sparse)
+        return centre.astype(np.float32).astype(np.float64) if single else centre
+
+    def choose(self, share):
+        """A new support, with about this share of the weights."""
+        _, d, m = self.shape
+        self.support = Support(d, m, np.flatnonzero(self.rng.random(d * m) < share))
+        self.use(self.rng.normal(size=self.support.size) / np.sqrt(d))
 
     def check(self, actual, expected, single=False):
         close(actual, expected, single, f"shape {self.shape}")
@@ -142,12 +157,6 @@ def garbage(size, dtype=np.float64):
     return np.full(size, np.nan, dtype)
 
 
-def split_blocks(grams, start):
-    for k, size in enumerate(np.diff(start)):
-        block = grams[native.block_values(start[: k + 1]) : native.block_values(start[: k + 2])]
-        yield block.reshape(size + 1, -1)[:, : size + 1]
-
-
 @precisions
 @dtypes
 @layouts
@@ -166,9 +175,7 @@ def test_whole_gradient_from_few_weights(layout, single):
     # The last has a table of weights that no cache holds.
     shapes = [*FEW_SHAPES, (40, 300, 40), (300, 130, 33), *[(9, 70_000, 9)] * (layout == "sparse")]
     for e in examples(shapes, layout):
-        _, d, m = e.shape
-        e.support = Support(d, m, np.flatnonzero(e.rng.random(d * m) < 0.01))
-        e.use(e.rng.normal(size=e.support.size) / np.sqrt(d))
+        e.choose(0.01)
         scan = e.data.whole_gradient(e.weights, single)
         e.check(scan.loss, e.loss, single)
         e.check(scan.gradient.values, np.append(e.X.T @ e.residuals, e.residuals.sum(0)), single)
@@ -191,7 +198,10 @@ def test_scores_far_beyond_the_range_of_exp(layout, single):
         e.use(e.weights.values * 1e6)
         gradient = garbage(e.support.size)
         e.check(e.data.gradient(e.weights, gradient, single), e.loss, single)
-        np.testing.assert_allclose(gradient, e.over_support(e.X, e.residuals), atol=1e-5)
+        found, again = e.linearise(single)
+        e.check(found.loss, e.loss, single)
+        for each in (gradient, again):
+            np.testing.assert_allclose(each, e.over_support(e.X, e.residuals), atol=1e-5)
 
 
 @precisions
@@ -200,12 +210,35 @@ def test_scores_far_beyond_the_range_of_exp(layout, single):
 def test_a_tiny_loss_keeps_its_digits(scores, layout, single):
     targets = replace(Targets.from_table(np.array([[0.0, 1.0]])), n_scores=scores)
     data, gradient = local_data(LAYOUTS[layout](np.ones((1, 1))), targets, 1), garbage(2 * scores)
+    plain, rtol = Tangent(False, 0.0, None, 1.0, np.zeros(1), 0), 1e-6 if single else 1e-14
     for lead in np.arange(-40, 45 if single else 500, 3.25):
         values = np.zeros(2 * scores)
         values[scores - 1] = lead
-        loss = data.gradient(Weights(Support(1, scores), values), gradient, single)
-        expected = [np.logaddexp(0, -lead), -1 / (1 + np.exp(lead))]
-        np.testing.assert_allclose([loss, gradient[-1]], expected, rtol=1e-6 if single else 1e-14)
+        weights, p = Weights(Support(1, scores), values), 1 / (1 + np.exp([lead, -lead]))
+        expected = [np.logaddexp(0, -lead), -p[0]]
+        loss = data.gradient(weights, gradient, single)
+        np.testing.assert_allclose([loss, gradient[-1]], expected, rtol=rtol)
+        found = data.linearise(weights, plain, gradient, single)
+        np.testing.assert_allclose([found.loss, gradient[-1]], expected, rtol=rtol)
+        np.testing.assert_allclose([found.doubt, found.least_probability], p.min(), rtol=rtol)
+
+
+@precisions
+def test_exp_and_log_are_accurate_over_their_range(single):
+    """Row j has the one score `leads[j]`. Its lagging probability has been through exp and log."""
+    leads = -np.geomspace(1e-3, 60 if single else 600, 2000).astype(np.float32)
+    targets = Targets.from_labels(np.arange(2000) % 2, np.ones(2000), 2).with_one_score()
+    data, out, normalisers = local_data(leads[:, None], targets, 1), garbage(2), garbage(2000)
+    weights, leads = Weights(Support(1, 1), np.array([1.0, 0.0])), leads.astype(np.float64)
+    error, p = 4 * np.finfo(np.float32 if single else np.float64).eps, 1 / (1 + np.exp(-leads))
+    data.gradient(weights, out, single, normalisers)
+    np.testing.assert_allclose(normalisers, np.log1p(np.exp(leads)), rtol=error)
+    for limited in (False, True, True):
+        tangent = Tangent(limited, 1e-300, None, 1.0, np.zeros(1), 0)
+        sample = data.linearise(weights, tangent, out, single).sample
+        # A logarithm's rounding error is in proportion to its size.
+        allowed = error * (1 + limited * (1 - leads))
+        assert (np.abs(sample.count[sample.score == 0] / p - 1) <= allowed).all()
 
 
 @main_layouts
@@ -213,6 +246,8 @@ def test_a_weight_of_nan_gives_no_finite_loss(layout):
     for e in examples([(20, 5, 1), (20, 5, 3), (20, 5, 17)], layout):
         weights = Weights(e.support, np.append(e.weights.values[:-1], np.nan))
         assert not np.isfinite(e.data.gradient(weights, garbage(e.support.size)))
+        e.weights = weights
+        assert not np.isfinite(e.linearise()[0].loss)
 
 
 @main_layouts
@@ -226,50 +261,153 @@ def test_passes_leave_nothing_behind_in_a_workspace(layout):
             e.check(gradient, e.over_support(e.X, e.residuals), single)
 
 
+def check_linearisation(e, found, gradient, p, q, single):
+    """`p` is the point of linearisation, and `q` its tangent at the scores. Nothing is sampled."""
+    mass, m = e.mass[:, None], e.shape[2]
+    e.check(found.loss, e.loss, single)
+    e.check(gradient, e.over_support(e.X, (mass * q - e.counts)[:, -m:]), single)
+    e.check(found.doubt, e.mass @ (1 - p.max(axis=1)), single)
+    e.check(found.least_probability, p[e.mass > 0].min(), single)
+    for values in (found.sample.count, found.sample.weight):
+        e.check(e.table(found.sample, values), mass * p, single)
+    likeliest = found.sample.count[found.sample.start[:-1]]
+    e.check(likeliest, (e.mass * p.max(axis=1))[found.sample.row], single)
+
+
+@precisions
+@dtypes
+@layouts
+def test_linearise(layout, dtype, single):
+    shapes = SHAPES if layout in ("rows", "sparse") else FEW_SHAPES
+    for e in examples(shapes, layout, dtype):
+        p = softmax(e.z, axis=1)
+        check_linearisation(e, *e.linearise(single), p, p, single)
+
+
+def limit_rise(last, z, harmless):
+    """The next point of linearisation and its tangent at the scores z, from the `last` point."""
+    kept = last * (last > min(harmless / 8, 0.5 / z.shape[1]))  # the rest is forgotten
+    level = np.average(z - np.log(last), axis=1, weights=kept, keepdims=True)
+    rise, free = z - level - np.log(last), np.exp(np.minimum(z - level, 0))
+    least = np.where((rise > 0) | (kept == 0), np.minimum(free, harmless), free / np.e)
+    p = np.maximum(kept * (1 + rise), least)
+    p /= p.sum(axis=1, keepdims=True)
+    ahead = z - np.log(p)
+    return p, p * (1 + ahead - (p * ahead).sum(axis=1, keepdims=True))
+
+
 @precisions
 @dtypes
 @main_layouts
-def test_curvature_moments_and_gram_blocks(layout, dtype, single):
-    for e in examples(GRAM_SHAPES, layout, dtype):
-        blocks, _ = e.blocks(np.float32 if single else np.float64)
-        moments = e.data.curvature(e.weights, blocks, single)
-        e.check(moments.sums, e.over_support(e.X, e.curvatures), single)
-        e.check(
-            moments.squares[: -e.shape[2]],
-            e.over_support(e.X**2, e.curvatures)[: -e.shape[2]],
-            single,
-        )
-        for k, gram in enumerate(split_blocks(moments.grams, blocks.start)):
-            features = blocks.features[blocks.start[k] : blocks.start[k + 1]]
-            x = np.column_stack([(e.X - blocks.centre)[:, features], np.ones(len(e.X))])
-            e.check(np.triu(gram), np.triu((x.T * e.curvatures[:, k]) @ x), single)
+@pytest.mark.parametrize("harmless", [1e-3, 0.1])
+def test_a_probability_rises_only_as_far_as_was_foreseen(harmless, layout, dtype, single):
+    for e in examples([*FEW_SHAPES, (3000, 70, 3)], layout, dtype):
+        p, lags = softmax(e.z, axis=1), []
+        # With nothing remembered yet, there is no rise to limit.
+        check_linearisation(e, *e.linearise(single, limited=True, harmless=harmless), p, p, single)
+        for _ in range(3):
+            e.use(e.weights.values + e.rng.normal(size=e.support.size) / np.sqrt(e.shape[1] / 2))
+            p, q = limit_rise(p, e.z, harmless)
+            found = e.linearise(single, limited=True, harmless=harmless)
+            check_linearisation(e, *found, p, q, single)
+            lags.append(np.abs(p - softmax(e.z, axis=1)).max())
+        assert max(lags) > 1e-4 or len(e.X) == 1
+        p = softmax(e.z, axis=1)
+        check_linearisation(e, *e.linearise(single, harmless=harmless), p, p, single)
 
 
+def test_a_harmless_probability_of_zero_forgets_the_last_point():
+    e = example((40, 5, 3))
+    e.linearise(harmless=0.01)
+    e.linearise(harmless=0.0)
+    e.use(-3 * e.weights.values)
+    p = softmax(e.z, axis=1)
+    check_linearisation(e, *e.linearise(limited=True, harmless=0.01), p, p, False)
+
+
+def thinly(e, single, seed):
+    """Arguments of `linearise` that sample a part of the entries."""
+    leverage = np.random.default_rng(0).uniform(0.02, 0.1, e.support.size)
+    return {"single": single, "leverage": leverage, "noise": 0.5, "seed": seed}
+
+
+@precisions
 @pytest.mark.parametrize("layout", ["rows", "sparse"])
-def test_sampled_gram_blocks_are_right_on_average(layout):
-    e = example((6000, 6, 3), layout)
-    whole, _ = e.blocks(np.float64)
+@pytest.mark.parametrize("scores", [1, 3, 20, 40])
+def test_the_sample_is_unbiased_and_its_counts_are_below_the_hessian(scores, layout, single):
+    e = example((150, 2, scores), layout)
+    e.choose(1 if scores < 20 else 0.3)
+    exact, expected, hessians = e.hessian(), e.mass[:, None] * softmax(e.z, axis=1), []
+    for seed in range(150):
+        found, gradient = e.linearise(**thinly(e, single, seed))
+        counts = e.table(found.sample, found.sample.count)
+        hessians.append(e.hessian(table=e.table(found.sample, found.sample.weight)))
+        if seed < 5:
+            e.check(found.loss, e.loss, single)
+            e.check(gradient, e.over_support(e.X, e.residuals), single)
+            e.check(counts, expected * (counts > 0), single)
+            assert 0 < np.count_nonzero(counts) < np.count_nonzero(expected) / 2
+            least = np.linalg.eigvalsh(exact - e.hessian(table=counts))[0]
+            assert least >= -(1e-5 if single else 1e-12) * exact.max()
+    # Along random directions, each of which sums enough entries for its mean to be near normal.
+    directions = e.rng.normal(size=(len(exact), 8))
+    ratios = ((hessians @ directions) * directions).sum(1) / (exact @ directions * directions).sum(
+        0
+    )
+    error = ratios.std(axis=0) / np.sqrt(len(ratios))
+    assert (error < 0.03).all()
+    assert (np.abs(ratios.mean(axis=0) - 1) < 4 * error).all()
 
-    def grams(blocks):
-        values = e.data.curvature(e.weights, blocks).grams
-        return np.concatenate([np.triu(g).ravel() for g in split_blocks(values, blocks.start)])
 
-    exact, phases = grams(whole), np.arange(30) / 30
-    samples = [grams(replace(whole, quota=np.full(3, 200), phase=phase)) for phase in phases]
-    assert np.abs(samples[0] - exact).max() > 1e-3 * exact.max()
-    assert np.abs(np.mean(samples, axis=0) - exact).max() < 0.02 * exact.max()
+@precisions
+@main_layouts
+def test_a_row_is_drawn_by_its_leverage(layout, single):
+    e, leverage = example((200, 3, 1), layout), np.array([0.3, 0.0, 0.8, 0.05])
+    e.choose(1)
+    centre, drawn = e.centre(single), np.zeros(200)
+    for seed in range(400):
+        found, _ = e.linearise(single, leverage=leverage, noise=0.7, centre=centre, seed=seed)
+        drawn[found.sample.row] += 1
+    own = (e.X - centre) ** 2 @ leverage[:-1] + leverage[-1]
+    chance = np.minimum(e.mass * softmax(e.z, axis=1).min(axis=1) * own / 0.7, 1)
+    assert (np.abs(drawn - 400 * chance) <= 5 * np.sqrt(400 * chance * (1 - chance)) + 1).all()
+
+
+def test_the_seed_decides_the_sample():
+    e = example((3000, 70, 3))
+    first, again, other = (e.linearise(**thinly(e, False, seed))[0].sample for seed in (1, 1, 2))
+    assert all(map(np.array_equal, first[1:], again[1:]))
+    assert not np.array_equal(first.row, other.row)
+
+
+@dtypes
+@main_layouts
+def test_class_grams(layout, dtype):
+    for e in examples(GRAM_SHAPES, layout, dtype):
+        support, m, centre = e.support, e.shape[2], e.centre()
+        members = support.score.argsort(kind="stable")
+        start = support.score[members].searchsorted(np.arange(m + 1))
+        features, width = support.feature[members].astype(np.int32), np.diff(start).max() + 1
+        grams, curvature = np.zeros((m, width, width)), e.linearise()[0].sample.weighted
+        native.class_grams(
+            curvature, support.native, start, features, centre, grams, e.data.workspace
+        )
+        for k, gram in enumerate(grams):
+            own = (e.X - centre)[:, features[start[k] : start[k + 1]]]
+            x = np.column_stack([own, np.ones(len(e.X))])
+            e.check(gram, np.pad((x.T * e.curvatures[:, k]) @ x, (0, width - x.shape[1])))
 
 
 @main_layouts
 def test_hessian(layout):
     for e in examples([(1, 1, 1), (30, 7, 1), (17, 4, 3), (33, 9, 5), (4500, 9, 6)], layout):
         centre = e.rng.normal(size=e.shape[1])
-        e.check(e.data.hessian(e.weights, centre), e.hessian(centre)[0])
+        e.check(e.data.hessian(e.weights, centre), e.hessian(centre))
 
 
 @dtypes
 @main_layouts
-def test_class_sums_summary_and_spread(layout, dtype):
+def test_class_sums_and_summary(layout, dtype):
     for e in examples([*FEW_SHAPES[::2], (5300, 40, 2)], layout, dtype):
         e.check(e.data.class_sums(), e.X.T @ e.counts[:, -e.shape[2] :])
         summary, seen = e.data.summary, e.X[e.mass > 0]
@@ -278,8 +416,6 @@ def test_class_sums_summary_and_spread(layout, dtype):
         e.check(summary.variance, np.average((e.X - mean) ** 2, axis=0, weights=e.mass))
         assert (summary.low == seen.min(axis=0)).all()
         assert (summary.high == seen.max(axis=0)).all()
-        spreads = np.abs(e.scores[:, 0]) if e.shape[2] == 1 else np.ptp(e.scores, axis=1)
-        e.check(e.data.score_spread(e.weights), spreads[e.mass > 0].max())
 
 
 @main_layouts
@@ -328,94 +464,165 @@ def test_scan_lists_the_largest_entries_and_bounds_the_rest(layout, dtype, singl
 MODEL_SHAPES = [(90, d, m) for d in (1, 7, 15, 16, 17, 33, 81) for m in (1, 3)] + [(90, 4, 17)]
 
 
-def model_of(e, dtype, intercept=True):
-    """The model from all rows, and what it should be: each class's block of the Hessian."""
-    (_, d, m), support, workspace = e.shape, e.support.native, e.data.workspace
-    blocks, members = e.blocks(dtype)
-    blocks = replace(blocks, centre=blocks.centre * intercept)
-    sums, squares, grams = e.data.curvature(e.weights, blocks)
-    native.centre(support, sums, squares, blocks.start, grams, intercept, workspace)
-    model = native.Model(support, sums, squares, blocks.start, members, grams, workspace)
-    ridge = e.rng.uniform(0.5, 1, d)
-    model.regularise(ridge, np.ones(d), np.zeros(e.support.size), intercept, 0.0, 3.0, 1.0)
-    hessian, score = e.hessian(np.zeros(d))
-    own = np.append(ridge[e.support.feature], np.zeros(m))
-    return model, hessian * (score[:, None] == score) + np.diag(own)
+class Quadratic:
+    """The model of a Newton step at an example's weights: natively, and as a dense matrix."""
+
+    def __init__(self, e, lasso=0.0, grouped=False, intercept=True, single=False):
+        (_, d, _), support = e.shape, e.support
+        self.e, self.grouped, self.intercept = e, grouped, intercept
+        self.l1, self.l2 = lasso * e.rng.uniform(0.5, 2, d), e.rng.uniform(0.5, 1, d)
+        values = e.weights.values.copy()
+        native.balance(support.native, self.l1, self.l2, grouped, values)
+        e.use(values)
+        (found, self.gradient), self.hessian = e.linearise(), e.hessian()
+        self.sample, self.reach = found.sample, np.ptp(e.X, axis=0)
+        self.native = native.Model(
+            *(support.native, self.l1, self.l2, grouped, self.reach, e.centre(single) * intercept),
+            *(intercept, single, 0.0, e.data.workspace),
+        )
+
+    def solve(self, tolerance, trust=np.inf, seconds=np.inf, **outputs):
+        """The step, its gain, and whether the tolerance was met."""
+        step, given = garbage(len(self.gradient)), (self.e.weights.values, self.gradient)
+        gain, solved, _, _ = self.native.solve(
+            self.sample.weighted, *given, trust, tolerance, np.inf, seconds, step, None, **outputs
+        )
+        return step, gain, solved
+
+    def gain(self, step):
+        before, after = (
+            penalty(self.e.support, self.l1, self.l2, self.grouped, self.e.weights.values + move)
+            for move in (0, step)
+        )
+        return before - after - self.gradient @ step - step @ self.hessian @ step / 2
 
 
-@dtypes
-@pytest.mark.parametrize("intercept", [True, False])
+def unit_sizes(support, w, grouped):
+    squares = np.bincount(support.feature, w**2, support.n_features)
+    return np.sqrt(squares)[support.feature] if grouped else np.abs(w)
+
+
+def penalty(support, l1, l2, grouped, values):
+    w, feature = values[: support.n_weights], support.feature
+    sizes = unit_sizes(support, w, grouped) / (support.counts[feature] if grouped else 1)
+    return l1[feature] @ sizes + l2[feature] @ w**2 / 2
+
+
+shares = pytest.mark.parametrize("share", [1, 0.5, 0.05], ids=["full", "half", "few"])
+intercepts = pytest.mark.parametrize("intercept", [True, False], ids=["intercept", "none"])
+
+
+@precisions
+@shares
+@intercepts
+@main_layouts
+def test_a_ridge_step_is_that_of_a_dense_solve(layout, intercept, share, single):
+    for e in examples([*MODEL_SHAPES, (4000, 40, 3)], layout):
+        e.choose(share)
+        model, m = Quadratic(e, intercept=intercept, single=single), e.shape[2]
+        ridge = np.append(model.l2[e.support.feature], np.zeros(m))
+        matrix, slope = model.hessian + np.diag(ridge), model.gradient + ridge * e.weights.values
+        moving, expected = slice(None if intercept else -m), np.zeros(len(slope))
+        matrix[-m:, -m:] += m > 1 and intercept  # which picks the intercepts of sum zero
+        expected[moving] = -np.linalg.solve(matrix[moving, moving], slope[moving])
+
+        step, gain, solved = model.solve(1e-10 if single else 1e-22)
+        assert solved, e.shape
+        assert gain == pytest.approx(model.gain(expected), rel=1e-4 if single else 1e-9)
+        step[-m:] -= step[-m:].mean() * (m > 1 and intercept)
+        np.testing.assert_allclose(step, expected, atol=1e-3 if single else 1e-8)
+
+
+@shares
+@intercepts
 @pytest.mark.parametrize("layout", ["rows", "sparse"])
-def test_model_multiplies_and_solves(layout, intercept, dtype):
+@pytest.mark.parametrize("grouped", [False, True], ids=["lasso", "groups"])
+def test_a_step_under_a_lasso_is_optimal(grouped, layout, intercept, share):
+    zeros = []
     for e in examples(MODEL_SHAPES, layout):
-        model, matrix = model_of(e, dtype, intercept)
-        moving = slice(None if intercept else e.support.n_weights)
-        vectors, products = np.zeros((3, len(matrix))), garbage((3, len(matrix)))
-        vectors[:, moving] = e.rng.normal(size=vectors[:, moving].shape)
-        for vector, product in zip(vectors, products, strict=True):
-            model.multiply(vector, product)
-        e.check(products[:, moving], (vectors @ matrix)[:, moving], dtype == np.float32)
-        model.factorise()
-        model.solve(products[0], -2.0, False)
-        np.testing.assert_allclose(
-            products[0], -2 * vectors[0], atol=1e-3 if dtype == np.float32 else 1e-9
-        )
-        if intercept and e.support.is_full and (m := e.shape[2]) > 1:
-            model.solve(products[1], 1.0, True)
-            rows = vectors[1].reshape(-1, m)
-            np.testing.assert_allclose(
-                products[1].reshape(-1, m), rows - rows.mean(1)[:, None], atol=1e-3
-            )
-
-
-@pytest.mark.parametrize("rank", [0, 8, 16])
-@pytest.mark.parametrize("grouped", [False, True])
-def test_model_descends_to_the_minimum_under_a_lasso(grouped, rank):
-    for e in examples(MODEL_SHAPES):
-        (model, matrix), (_, d, m) = model_of(e, np.float64), e.shape
-        gradient, weights = e.rng.normal(size=(2, len(matrix)))
-        low_rank, l1 = e.rng.normal(size=(len(matrix), rank)) / 5, e.rng.uniform(0.5, 4, d)
-        matrix, step = matrix + low_rank @ low_rank.T, garbage(len(matrix))
-        model.descend(gradient, weights, l1, grouped, low_rank, np.ones(rank), 1e12, step)
+        e.choose(share)
+        model, m = Quadratic(e, 4.0, grouped, intercept), e.shape[2]
+        step, gain, solved = model.solve(1e-16)
+        assert solved, e.shape
+        assert gain == pytest.approx(model.gain(step), rel=1e-8, abs=1e-12)
         # The minimum is a fixed point of the proximal gradient step.
-        moved, feature = weights + step - (gradient + matrix @ step), e.support.feature
-        w = moved[:-m]
-        size = np.sqrt(np.bincount(feature, w**2, d))[feature] if grouped else np.abs(w)
-        w *= np.maximum(1 - l1[feature] / size, 0)
-        np.testing.assert_allclose(moved, weights + step, atol=1e-5)
+        w, slope = (e.weights.values + step)[:-m], model.gradient + model.hessian @ step
+        moved = w - (slope[:-m] + model.l2[e.support.feature] * w)
+        sizes = unit_sizes(e.support, moved, grouped)
+        moved *= np.maximum(1 - model.l1[e.support.feature] / sizes, 0)
+        np.testing.assert_allclose(w, moved, atol=1e-5)
+        np.testing.assert_array_equal(w == 0, moved == 0)
+        np.testing.assert_allclose(slope[-m:] if intercept else step[-m:], 0, atol=1e-5)
+        zeros.extend(w == 0)
+    assert 0.05 < np.mean(zeros) < 0.95
 
 
-@dtypes
-@pytest.mark.parametrize("threads", [1, 2, 3])
-def test_vector_kernels(threads, dtype):
-    rng, workspace = np.random.default_rng(0), native.Workspace(threads)
-    for size in LENGTHS:
-        x, y = rng.normal(size=(2, size))
-        rows, coefficients = rng.normal(size=(3, size)).astype(dtype), rng.normal(size=3)
-        out, products = garbage(size, dtype), garbage(3)
-        native.add_scaled(out, x, -0.3, y, workspace)
-        close(out, x - 0.3 * y, dtype == np.float32)
-        native.project(rows, out, products, workspace)
-        close(products, rows.astype(np.float64) @ out)
-        expected = 0.7 * x + coefficients @ rows
-        native.combine(x, 0.7, x, coefficients, rows, workspace)
-        close(x, expected)
+@precisions
+@pytest.mark.parametrize(("lasso", "grouped"), [(0, False), (2, False), (2, True)])
+def test_a_loose_or_damped_step_makes_the_gain_that_it_claims(lasso, grouped, single):
+    for e in examples(MODEL_SHAPES):
+        e.choose(1)
+        model = Quadratic(e, lasso, grouped, single=single)
+        for trust in (np.inf, 3.0, 0.01):
+            step, gain, _ = model.solve(0.1, trust)
+            assert 0 < gain <= model.gain(step) * (1 + 1e-4), (e.shape, trust)
 
 
-@pytest.mark.parametrize("threads", [1, 2, 3])
-@pytest.mark.parametrize("share", [1, 0.3])
-def test_ridge(share, threads):
-    rng, workspace = np.random.default_rng(0), native.Workspace(threads)
-    for d in LENGTHS:
-        support = Support(d, 3, np.flatnonzero(rng.random(3 * d) < share))
-        ridge, (w, gradient) = (
-            np.sort(rng.integers(0, 3, d)) / 2,
-            rng.normal(size=(2, support.size)),
-        )
-        pull = np.append(ridge[support.feature], np.zeros(3)) * w
-        expected = gradient + pull
-        close(native.add_ridge(support.native, ridge, w, gradient, workspace), pull @ w / 2)
-        close(gradient, expected)
+@shares
+@main_layouts
+def test_the_image_of_a_step_and_the_rises_under_it(layout, share):
+    for e in examples(MODEL_SHAPES, layout):
+        e.choose(share)
+        model, z = Quadratic(e), e.z
+        image, rises = garbage(e.support.size), garbage(len(model.sample.count))
+        step, _, _ = model.solve(0.1, image=image, rises=rises)
+        e.check(image, model.hessian @ step)
+        e.use(e.weights.values + step)
+        expected = e.z - z - np.average(e.z - z, 1, softmax(z, axis=1), keepdims=True)
+        e.check(e.table(model.sample, rises), expected * (e.mass[:, None] > 0))
+
+
+def test_a_solve_without_time_is_not_called_solved():
+    e = example((90, 33, 3))
+    e.choose(1)
+    for lasso in (0, 1):
+        step, _, solved = Quadratic(e, lasso).solve(1e-16, seconds=0.0)
+        assert not solved
+        assert np.isfinite(step).all()
+
+
+@shares
+@pytest.mark.parametrize("grouped", [False, True])
+def test_penalty_and_largest(grouped, share):
+    for e in examples([(2, 9, m) for m in EDGES]):
+        e.choose(share)
+        (l1, l2), values = e.rng.choice([0, 0.5, 3], (2, 9)), e.weights.values
+        found = native.penalty(e.support.native, l1, l2, grouped, values)
+        e.check(found, penalty(e.support, l1, l2, grouped, values))
+        largest = np.abs(e.weights.dense_coef()).max(axis=0)
+        np.testing.assert_array_equal(native.largest(e.support.native, values), largest)
+
+
+@pytest.mark.parametrize("grouped", [False, True])
+@pytest.mark.parametrize("m", [1, 2, 3, 4, 9, 16])
+def test_balance_finds_the_shift_of_least_penalty(m, grouped):
+    rng, support = np.random.default_rng(m), Support(7, m, np.arange(1, 7 * m))
+    l1, l2 = np.array([[1, 1, 1, 0, 0, 5, 0.1], [1, 0, 1, 1, 0, 0.1, 5]])
+    before = rng.normal(1, size=support.size)
+    after = before.copy()
+    native.balance(support.native, l1, l2, grouped, after)
+    shifts = Weights(support, before - after)
+    assert not shifts.intercepts.any()
+    assert not shifts.dense_coef()[:, : 7 if m == 1 else 1].any()  # the loss would notice
+    assert np.ptp(shifts.dense_coef(), axis=0).max() < 1e-14
+
+    def shifted(shift, feature):
+        moved = after - shift * np.append(support.feature == feature, np.zeros(m))
+        return penalty(support, l1, l2, grouped, moved)
+
+    for feature in range(1, 7 * (m > 1)):
+        best = minimize_scalar(shifted, bounds=(-5, 5), args=(feature,), options={"xatol": 1e-9})
+        assert shifted(0, feature) <= best.fun + 1e-12
 
 
 def test_arrays_of_the_wrong_size_are_refused():
@@ -424,8 +631,14 @@ def test_arrays_of_the_wrong_size_are_refused():
         e.data.gradient(e.weights, garbage(e.support.size - 1))
     with pytest.raises(ValueError, match="support"):
         e.data.gradient(Weights(Support(5, 3), np.zeros(18)), garbage(18))
-    with pytest.raises(ValueError, match="length"):
-        native.add_scaled(garbage(3), np.zeros(3), 1.0, np.zeros(2), e.data.workspace)
+    with pytest.raises(ValueError, match="centre"):
+        e.linearise(centre=np.zeros(3))
+    with pytest.raises(ValueError, match="support"):
+        e.linearise(leverage=np.ones(e.support.size + 1))
+    with pytest.raises(ValueError, match="support"):
+        native.largest(e.support.native, np.zeros(e.support.size + 1))
+    with pytest.raises(ValueError, match="do not match the model"):
+        Quadratic(e).solve(0.1, image=garbage(e.support.size), rises=garbage(1))
 
 
 def run_python(instruction_set, *arguments):

@@ -22,8 +22,9 @@ from typer.testing import CliRunner
 import pianomlr
 from pianomlr import PianoClassifier
 from pianomlr._cli.app import app
-from pianomlr._data import Blocks, Support, Weights
+from pianomlr._data import Support, Tangent, Weights
 from pianomlr._estimators.training_data import training_data
+from pianomlr._runtime.kernels import native
 from pianomlr._solvers.monitor import Monitor
 
 dask = pytest.importorskip("dask", reason="needs pianomlr[dask]")
@@ -296,26 +297,32 @@ class TestShards:
         assert_allclose(summary.variance, np.average((IRIS - mean) ** 2, 0, weight), rtol=1e-6)
         assert_array_equal(summary.low, IRIS[51:].min(axis=0) + 1e8)
 
-    def test_the_quota_of_sampled_rows_is_shared_out(self, monkeypatch):
+    @pytest.mark.parametrize("chunks", [chunked, csr_chunks])
+    def test_shards_linearise_as_the_whole_does(self, chunks):
         X, y = planted(n=1200, d=6, m=3)
-        local, shards = (training_data(x, y, n_jobs=4)[0] for x in (X, chunked(X, 300)))
+        local, shards = (training_data(x, y, n_jobs=4)[0] for x in (X, chunks(X, 300)))
         weights = Weights.from_coef(np.full((3, 6), 0.1) * [[1], [0], [-1]], np.zeros(3))
-        features = np.tile(np.arange(6, dtype=np.int32), 3)
+        features, start = np.tile(np.arange(6, dtype=np.int32), 3), np.arange(4) * 6
 
-        def grams(data, quota):
-            blocks = Blocks(np.arange(4) * 6, features, np.full(3, quota), X[0], 0.3, np.float64)
-            return data.curvature(weights, blocks).grams
+        def linearised(data, factor=1, limited=False, leverage=None):
+            """The figures that are sums over all rows, the sample's Gram blocks, and its size."""
+            tangent = Tangent(limited, 0.01, leverage, 1.0, np.zeros(6), 0)
+            at, gradient = Weights(weights.support, factor * weights.values), np.empty(21)
+            *figures, sample = data.linearise(at, tangent, gradient)
+            grams, blocks = np.zeros((3, 7, 7)), (weights.support.native, start, features)
+            native.class_grams(sample.weighted, *blocks, np.zeros(6), grams, data.workspace)
+            return np.append(figures, gradient), grams, len(sample.row)
 
-        exact = grams(local, 1200)
-        assert_allclose(grams(shards, 1200), exact, atol=1e-9)
-        asked, curvature = [], type(local).curvature
-        monkeypatch.setattr(
-            type(local), "curvature", lambda *a: asked.append(a[2].quota) or curvature(*a)
-        )
-        assert np.linalg.norm(grams(shards, 400) - exact) < 0.15 * np.linalg.norm(exact)
-        assert len(asked) == 4
-        assert (np.sum(asked, axis=0) >= 400).all()
-        assert (np.sum(asked, axis=0) <= 800).all()
+        for arguments in [(1, False), (10, True), (-5, True), (1, False)]:
+            figures, exact, _ = linearised(local, *arguments)
+            summed, grams, rows = linearised(shards, *arguments)
+            assert_allclose(summed, figures, atol=1e-9)
+            assert_allclose(grams, exact, atol=1e-9)
+            assert rows == 1200
+        summed, grams, rows = linearised(shards, leverage=np.full(21, 0.15))
+        assert_allclose(summed, figures, atol=1e-9)
+        assert 200 < rows < 800
+        assert np.linalg.norm(grams - exact) < 0.25 * np.linalg.norm(exact)
 
     @pytest.mark.parametrize("chunks", [chunked, csr_chunks])
     def test_a_scan_in_blocks_of_classes_bounds_what_it_leaves_out(self, chunks, monkeypatch):

@@ -16,7 +16,6 @@ from pianomlr._data import LocalData, Support, Weights
 from pianomlr._estimators.options import Options
 from pianomlr._estimators.training_data import training_data
 from pianomlr._objective import duality
-from pianomlr._solvers.newton import by_class, curvature
 
 Lasso = partial(PianoClassifier, l1_ratio=1, sparse_coef=True, n_jobs=1)
 
@@ -152,7 +151,7 @@ class TestNoLargeArray:
     def small_blocks(self, monkeypatch):
         """Predictions hold a few blocks of scores, by default as large as this small whole."""
         monkeypatch.setattr("pianomlr._estimators.linear_model._BLOCK_VALUES", 2**17)
-        monkeypatch.setattr("pianomlr._estimators.folds._BLOCK_VALUES", 2**17)
+        monkeypatch.setattr("pianomlr._estimators.tuning.folds._BLOCK_VALUES", 2**17)
 
     def test_fit(self, model):
         assert model.converged_
@@ -221,26 +220,13 @@ def test_a_memory_mapped_matrix_is_read_in_place(dtype, tmp_path):
 
 
 @pytest.mark.parametrize("shift", [0, 100])
-def test_only_a_class_that_overshoots_has_its_step_cut(shift):
+def test_a_class_that_starts_far_too_low_holds_up_no_other(shift):
     X, y = documents(400, 10, 40)
-    problem = Options(l1_ratio=1).problem(training_data(X, y)[0])
-    support = Support(10, 40, np.arange(0, 400, 3))
-    start, step = (Weights(support, np.zeros(support.size)) for _ in range(2))
-    start.intercepts[[4, 9]] = -1, -2
-    step.intercepts[[4, 9]] = 0.5, 4  # half way to the optimum, and as far beyond it as before
-    step.intercepts[:] += shift  # which changes no probability
-    gradients = np.empty((2, support.size))
-    problem.evaluate(start, gradients[0])
-    problem.evaluate(Weights(support, start.values + step.values), gradients[1])
-
-    cut = Weights(support, by_class.backtracked(problem, start, step, *gradients)).intercepts
-    assert_allclose(np.delete(cut, 9), 0.5 * (np.arange(39) == 4))
-    assert 1 <= cut[9] < 2.5
-
-
-@pytest.mark.parametrize(("rows", "whole"), [(10_000, False), (200_000, True)])
-def test_a_long_pass_earns_blocks_beyond_the_usual_cap(rows, whole):
-    d, m = 7000, 1000  # one class's block of every feature holds 49 million values
-    problem = Options(l1_ratio=1).problem(training_data(*documents(rows, d, m))[0])
-    first_class = Support(d, m, np.arange(d) * m)
-    assert (curvature.plan(problem, first_class, passes_spent=60).width == d) == whole
+    model = Lasso(warm_start=True).fit(X, y)
+    best, cold = model.objective_, model.n_iter_
+    model.intercept_[9] -= 8  # a plain Newton step would raise it by thousands
+    model.intercept_ += shift  # which changes no probability
+    model.fit(X, y)
+    assert model.converged_
+    assert model.objective_ == pytest.approx(best, rel=1e-6)
+    assert model.n_iter_ <= 2 * cold
