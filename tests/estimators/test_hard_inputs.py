@@ -37,7 +37,8 @@ def distance(model, X, y, sample_weight=None):
     value = objective.value(model.coef_, model.intercept_)
     above = value - objective.improve(model.coef_, model.intercept_, 30 if X.size < 1e5 else 2)
     assert model.objective_ == pytest.approx(value, rel=1e-9)
-    assert not model.dual_gap_ < above - 1e-11 * value
+    assert above - 1e-11 * value <= model.dual_gap_
+    assert model.coef_.size > 500 or model.dual_gap_ <= model.tol * value
     return above / value
 
 

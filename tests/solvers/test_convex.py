@@ -35,7 +35,7 @@ def compare_with_cvxpy(objective, coef, intercept, value, gap):
     optimum = objective.value(*reference)
     assert value == pytest.approx(objective.value(coef, intercept), rel=1e-11)
     assert value == pytest.approx(optimum, rel=1e-6)
-    assert not gap < value - optimum
+    assert value - optimum <= gap <= 1e-6 * value
     ours, theirs = (np.exp(objective.log_probabilities(*w)) for w in [(coef, intercept), reference])
     np.testing.assert_allclose(ours, theirs, atol=2e-3)
 
@@ -97,25 +97,30 @@ def test_the_weights_are_scikit_learns(classes):
     np.testing.assert_allclose(ours.intercept_, theirs.intercept_, atol=1e-6)
 
 
+SETS, ROUGH = {"working sets"}, {"sampled", "float32"}
+# The shape, its routes under a ridge, and those under a lasso or groups.
 LARGER = {
-    "many rows": (3000, 40, 10),
-    "few rows": (30, 400, 3),
-    "many features": (500, 2000, 5, 0.01),
-    "mostly empty columns": (60, 3000, 3, 0.005),
-    "many classes": (600, 12, 260, 0.3),
-    "two classes": (400, 600, 2, 0.05),
+    "many rows": ((3000, 40, 10), {"sampled"}, {"sampled"}),
+    "many rows and weights": ((3000, 80, 10), ROUGH, SETS | ROUGH),
+    "few rows": ((30, 400, 3), {"row space"}, SETS),
+    "many features": ((500, 2000, 5, 0.01), set(), SETS),
+    "mostly empty columns": ((60, 3000, 3, 0.005), {"row space"}, SETS),
+    "many classes": ((600, 12, 260, 0.3), ROUGH, SETS | ROUGH | {"streamed"}),
+    "two classes": ((400, 600, 2, 0.05), set(), SETS),
 }
 
 
 @pytest.mark.parametrize("penalty", ["ridge", "lasso", "group net"])
-@pytest.mark.parametrize("shape", LARGER.values(), ids=LARGER)
-def test_larger_problems_are_solved(shape, penalty):
+@pytest.mark.parametrize(("shape", "smooth", "kinked"), LARGER.values(), ids=LARGER)
+def test_larger_problems_are_solved(shape, smooth, kinked, penalty, routes):
     (X, y), settings = problem(*shape), {"alpha": 2.0, **PENALTIES[penalty]}
     model = PianoClassifier(n_jobs=1, sparse_coef=penalty == "lasso", **settings).fit(X, y)
+    assert routes == (smooth if penalty == "ridge" else kinked)
     objective, coef = Objective(X, y, **settings), dense(model.coef_)
     assert model.objective_ == pytest.approx(objective.value(coef, model.intercept_), rel=1e-11)
     distance = model.objective_ - objective.improve(coef, model.intercept_, steps=2)
-    assert distance <= min(1e-6 * model.objective_, model.dual_gap_)
+    assert distance <= 1e-6 * model.objective_
+    assert distance <= model.dual_gap_
     assert np.abs(objective.subgradient(coef, model.intercept_)[0]).max() < 0.1 * model.alpha
     assert (np.diff(model.history_.objective) <= 0).all()
 
@@ -128,5 +133,5 @@ def test_the_gap_is_a_true_bound_far_from_the_optimum(shape, penalty):
     models = [PianoClassifier(0.5, max_iter=most, n_jobs=1, **penalty) for most in (0, 1, 3, 12)]
     with pytest.warns(ConvergenceWarning, match="max_iter"):
         fits = [model.fit(X, y, offset=offset) for model in models]
-    assert max(fit.objective_ - fit.dual_gap_ for fit in fits) <= fits[-1].objective_
+    assert all(fit.objective_ - fit.dual_gap_ <= fits[-1].objective_ for fit in fits)
     assert fits[-1].dual_gap_ < fits[0].dual_gap_
