@@ -61,16 +61,27 @@ class Case:
         return value / self.optimum - 1
 
 
-def load_cases(folder: str | Path | None, names: list[str] | None = None) -> list[Case]:
-    """Read ``folder/cases.json``, all of it or the named cases.
+def case_sets(folder: str | Path | None) -> dict[str, list[Case]]:
+    """Read ``folder/cases.json`` and, if it is there, ``folder/rough-cases.json``, by file name.
 
     With no folder, the cases are those on the data that scikit-learn ships.
     """
     folder = None if folder is None else Path(folder)
-    path = folder / "cases.json" if folder else Path(__file__).with_name("bundled_cases.json")
-    cases = {entry["name"]: Case(folder, **entry) for entry in json.loads(path.read_text())}
+    paths = [folder / "cases.json" if folder else Path(__file__).with_name("bundled_cases.json")]
+    paths += folder.glob("rough-cases.json") if folder else []
+    return {
+        path.name: [Case(folder, **entry) for entry in json.loads(path.read_text())]
+        for path in paths
+    }
+
+
+def load_cases(folder: str | Path | None, names: list[str] | None = None) -> list[Case]:
+    """Return the cases of all sets, or the named ones."""
+    sets = case_sets(folder)
+    cases = {case.name: case for each in sets.values() for case in each}
     if unknown := [name for name in names or [] if name not in cases]:
-        raise ValueError(f"no case {', '.join(unknown)} in {path}; it has {', '.join(cases)}")
+        files = " or ".join(sets)
+        raise ValueError(f"no case {', '.join(unknown)} in {files}; there are {', '.join(cases)}")
     return [cases[name] for name in names or cases]
 
 

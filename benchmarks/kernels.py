@@ -6,13 +6,14 @@ python -m benchmarks.kernels FOLDER
 import argparse
 import itertools
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.special import softmax
 
-from pianomlr._data import Blocks, Support, Weights
+from pianomlr._data import Support, Tangent, Weights
 from pianomlr._estimators.options import Options
 from pianomlr._estimators.training_data import training_data
 from pianomlr._runtime.kernels import INSTRUCTION_SET, native
@@ -110,22 +111,21 @@ def rooflines(fashion: Any, news: Any) -> Iterator[tuple[str, ...]]:
     many = gradient_pass(part, np.arange(len(part)) % 120)
     yield row("dense pass, 20,000 of its rows, 120 classes", many, 240 * part.size, part.nbytes)
 
-    (data, weights), d, rows = _at_random_weights(part, y[: len(part)]), X.shape[1], 5000
-    features = np.tile(np.arange(d, dtype=np.int32), 10)
-    blocks = Blocks(d * np.arange(11), features, np.full(10, rows), X[0] * 0, 0.0, np.float32)
-    work = (10 * rows * d * d / 2) / 2 + 30 * part.size  # float32 runs at twice the rate
-    yield row("curvature blocks, the same rows", lambda: data.curvature(weights, blocks), work, 0)
+    (data, weights), d = _at_random_weights(part, y[: len(part)]), X.shape[1]
+    support, out, centre = weights.support, np.empty(weights.support.size), np.zeros(d)
+    # These leverages draw a few thousand rows for each class.
+    tangent = Tangent(True, 0.01, np.full(support.size, 0.01), 1.0, centre, 0)
+    linearise = partial(data.linearise, weights, tangent, out)
+    yield row("linearisation, the same rows, 10 classes", linearise, 30 * part.size, part.nbytes)
+
+    sample, grams = linearise().sample, np.zeros((10, d + 1, d + 1))
+    blocks = d * np.arange(11), np.tile(np.arange(d, dtype=np.int32), 10), centre, grams
+    build = partial(native.class_grams, sample.weighted, support.native, *blocks, data.workspace)
+    yield row("Gram blocks of its sample", build, len(sample.score) * d * d / 2, 0)
 
     X, y = news
     traffic = X.data.nbytes + X.indices.nbytes + 2 * 8 * 20 * X.shape[1]
     yield row("sparse pass, news20", gradient_pass(X, y), 40 * X.nnz, traffic)
-
-    pairs, out = np.ones((5, 2**23), np.float32), np.empty(5)
-    vector, workspace = long[0, : 2**23], data.workspace
-    traffic = pairs.nbytes + vector.nbytes
-    yield row(
-        "BFGS products", lambda: native.project(pairs, vector, out, workspace), pairs.size, traffic
-    )
 
 
 def _ratio(name: str, ours: float, theirs: float, target: str) -> tuple[str, ...]:

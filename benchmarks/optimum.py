@@ -17,8 +17,8 @@ def main() -> None:
     except (OSError, ValueError) as error:
         parser.error(str(error))
 
-    print("| case           |  seconds | iterations |  distance |  dual gap |")
-    print("|----------------|---------:|-----------:|----------:|----------:|")
+    print("| case                 |  seconds | iterations |  distance |  dual gap |")
+    print("|----------------------|---------:|-----------:|----------:|----------:|")
     for case in cases:
         X, y = case.load()
         model = PianoClassifier(alpha=case.alpha, l1_ratio=case.l1_ratio, grouped=case.grouped)
@@ -27,7 +27,7 @@ def main() -> None:
         seconds = time.perf_counter() - start
         distance = case.distance(X, y, model.coef_, model.intercept_)
         print(
-            f"| {case.name:14} | {seconds:8.3f} | {model.n_iter_:10} | {distance:9.1e} "
+            f"| {case.name:20} | {seconds:8.3f} | {model.n_iter_:10} | {distance:9.1e} "
             f"| {model.dual_gap_ / model.objective_:9.1e} |",
             flush=True,
         )
