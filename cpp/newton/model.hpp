@@ -224,18 +224,20 @@ class Model {
                 const T jitter = kJitter * diagonal[e];
                 const T push = residual[e] == 0 ? 0 : std::abs(residual[e] + centred * pull[k]);
                 const T needed = push * per_slope;
-                mean[e] = centred,
+                mean[e] = centred;
                 extra[e] =
                     least + jitter + needed * smaller(T(kFade) * needed / (own + least), T(1));
                 leverage[e] = T(1) / (diagonal[e] + usual + T(kLastingDamping) * needed + pinned);
                 diagonal[e] = own + extra[e] + pinned;
             });
         });
+        // A sample may lack a rare class altogether.
+        const double unsampled =
+            request.leverage ? curvature / double(hessian_->entries.size() + 1) : 0;
         for (Index k = 0, e = n_; k < m_; ++k, ++e) {
             if (request.leverage) request.leverage[e] = diagonal[e];
-            extra[e] = T((std::abs(pull[k]) + curvature / double(hessian_->entries.size() + 1)) /
-                         request.trust) +
-                       kJitter * diagonal[e] + Metric<T>::kTiny;
+            extra[e] = T((std::abs(pull[k]) + unsampled) / request.trust) + kJitter * diagonal[e] +
+                       Metric<T>::kTiny;
             diagonal[e] = at.intercept ? diagonal[e] + extra[e] : kInfinity<T>;
         }
         if (request.leverage) level_leverages(curvature);

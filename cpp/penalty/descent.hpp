@@ -103,7 +103,8 @@ class Descent {
 
   private:
     static constexpr int kMostNewtonSteps = 6;  // more would only chase rounding errors
-    static constexpr double kLook = 15;         // cycles to find that a weight need not move
+    static constexpr double kTie = 1e-13;  // of a strength: an excess that is only rounding error
+    static constexpr double kLook = 15;    // cycles to find that a weight need not move
 
     double strength(const Group& group) const { return group.strength * softness_; }
 
@@ -118,7 +119,7 @@ class Descent {
         const Index e = group.first;
         const double x = q_.value(e), slope = q_.slope(e), curvature = q_.curvature(e);
         const double pull = curvature * x - slope, excess = std::abs(pull) - strength(group);
-        if (x == 0 && excess <= 0) return 0;
+        if (x == 0 && excess <= kTie * strength(group)) return 0;
         const double step =
             excess > 0 ? -(slope + std::copysign(strength(group), pull)) / curvature : -x;
         const double gain = curvature * step * step / 2;
@@ -135,7 +136,7 @@ class Descent {
             from_[k] = q_.value(first + k), slopes_[k] = q_.slope(first + k);
         spent_ += kLook * double(size);
         const double start = norm(from_.data(), size);
-        if (start == 0 && norm(slopes_.data(), size) <= strength) return 0;
+        if (start == 0 && norm(slopes_.data(), size) <= (1 + kTie) * strength) return 0;
         for (double stiffness = 1;;) {
             for (Index k = 0; k < size; ++k) {
                 metric_[k] = stiffness * q_.curvature(first + k);

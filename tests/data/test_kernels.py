@@ -484,7 +484,7 @@ class Quadratic:
     def solve(self, tolerance, trust=np.inf, seconds=np.inf, **outputs):
         """The step, its gain, and whether the tolerance was met."""
         step, given = garbage(len(self.gradient)), (self.e.weights.values, self.gradient)
-        gain, solved, _, _ = self.native.solve(
+        gain, solved, *_ = self.native.solve(
             self.sample.weighted, *given, trust, tolerance, np.inf, seconds, step, None, **outputs
         )
         return step, gain, solved

@@ -102,7 +102,7 @@ def test_every_option_at_once(grouped):
     found = path(X, y, alphas=12, alpha_min_ratio=0.05, **options, **rows)
     cold = PianoClassifier(found.alphas[-1], tol=1e-10, **options).fit(X, y, **rows)
     assert found.objectives[-1] == pytest.approx(cold.objective_, rel=1e-6)
-    assert np.isnan(found.dual_gaps).all()
+    assert (found.dual_gaps[1:] <= 1e-6 * found.objectives[1:]).all()
 
 
 def test_points_come_in_the_order_asked_for():

@@ -72,7 +72,7 @@ ROUTES = {
 def test_an_interrupted_fit_resumes_where_it_was(route, file, every_iteration, monkeypatch):
     X, y, settings = ROUTES[route]
     whole = Model(**settings).fit(X, y)
-    interrupt_after(3, monkeypatch)
+    interrupt_after(1 if settings.get("l1_ratio") else 3, monkeypatch)  # a lasso takes few rounds
     with pytest.raises(KeyboardInterrupt):
         Model(**settings, checkpoint=file).fit(X, y)
     resumed = Model(**settings, checkpoint=file).fit(X, y)

@@ -97,7 +97,10 @@ class Scan(NamedTuple):
         if self.norms is not None:
             return self.norms
         listed = self.gradient.support
-        return np.sqrt(listed.per_feature(self.gradient.values[: listed.n_weights] ** 2))
+        unit = self.loss or 1.0  # so that squares cannot overflow or vanish
+        return unit * np.sqrt(
+            listed.per_feature((self.gradient.values[: listed.n_weights] / unit) ** 2)
+        )
 
     def exceeding(self, threshold: Floats) -> tuple[Indices, Floats]:
         """The keys and sizes of the listed entries that exceed their feature's `threshold`."""

@@ -147,6 +147,10 @@ class Weights:
         keys = features[self.support.feature] * m + self.support.score
         return Weights(Support(n_features, m, keys), self.values)
 
+    def beside(self, support: Support) -> Weights:
+        """From the columns of `support.compact()` back to all of them."""
+        return self.widened(np.flatnonzero(support.counts), support.n_features)
+
     def nonzero(self) -> Weights:
         return self.keep(self.values[: self.support.n_weights] != 0)
 

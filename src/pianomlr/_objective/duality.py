@@ -39,12 +39,20 @@ def gap_of_step(problem: Problem, point: Point, image: Floats, rises: Floats) ->
     return _gap_within_rounding(problem, point.weights, scan, point.value)
 
 
+def gradient_error(problem: Problem, objective: float) -> Floats:
+    """For each feature. The residuals' sizes sum to no more than about the objective."""
+    summary = problem.data.summary
+    return _ROUNDING * objective * np.sqrt(summary.variance + summary.mean**2)
+
+
 def _gap_within_rounding(problem: Problem, weights: Weights, scan: Scan, objective: float) -> float:
     """Takes the gradient's rounding error off its excess over the lasso, be that zero or not."""
-    summary, support, gradient = problem.data.summary, scan.gradient.support, scan.gradient.values
+    support, gradient = scan.gradient.support, scan.gradient.values
     n, error = support.n_weights, _ROUNDING * objective
-    errors = error * np.sqrt(summary.variance + summary.mean**2)
-    errors = np.where(problem.penalty.l2 > 0, 0, errors)[support.feature]  # a ridge can pay for it
+    # A ridge can pay for any excess.
+    errors = np.where(problem.penalty.l2 > 0, 0, gradient_error(problem, objective))[
+        support.feature
+    ]
     l1, sizes = problem.penalty.l1[support.feature], problem.penalty.sizes(support, gradient[:n])
     kept = np.where(sizes > l1, np.maximum(sizes - errors, l1) / (sizes + 1e-300), sizes > 0)
     kept = np.append(kept, np.abs(gradient[n:]) > error)

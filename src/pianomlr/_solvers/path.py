@@ -13,6 +13,7 @@ from .monitor import Monitor, Solution
 from .newton.convex import needs_working_sets, solve_convex, solve_on_support
 from .newton.working_set import WorkingSets
 from .result import Status
+from .scaling import unit_of_weight
 
 _NEAR = 0.95  # of the lasso: a zero whose gradient is foreseen above this joins the working set
 _STRIDE = 0.6  # the least ratio of two alphas over which a forecast is worth anything
@@ -65,7 +66,7 @@ def next_station(problem: Problem, alpha: float, past: list[Station], monitor: M
     ahead = stride / before if before > stride / 3 > 0 else 0.0
     start = _extrapolated(problem, past[0].solution.weights, last.solution.weights, ahead)
     with one_blas_thread():
-        if not needs_working_sets(problem):
+        if not needs_working_sets(problem) or unit_of_weight(problem) != 1:
             return Station(alpha, solve_convex(problem, start, monitor), None)
         # If all that enter are foreseen, one scan both confirms this fit and prepares the next.
         sets = WorkingSets(problem, monitor, listed=_STRIDE)

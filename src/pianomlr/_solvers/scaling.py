@@ -1,9 +1,9 @@
 """Sample weights of any size. The solvers square the objective's terms, so they need it near 1."""
 
+import math
+import sys
 from collections.abc import Callable
 from functools import wraps
-
-import numpy as np
 
 from .._data import Weights
 from .._objective.problem import Problem
@@ -14,15 +14,17 @@ Solve = Callable[[Problem, Weights, Monitor], Solution]
 _MODERATE = 10  # doublings or halvings of the mean weight that need no rescaling
 
 
-def at_unit_weight(solve: Solve) -> Solve:
-    """Rescales by a power of two, which changes no digit."""
+def unit_of_weight(problem: Problem) -> float:
+    """A power of two, by which dividing changes no digit."""
+    doublings = math.frexp(problem.data.class_totals.sum() / problem.data.n_rows)[1]
+    return 1.0 if abs(doublings) <= _MODERATE else 2.0 ** max(doublings, sys.float_info.min_exp)
 
+
+def at_unit_weight(solve: Solve) -> Solve:
     @wraps(solve)
     def rescaled(problem: Problem, start: Weights, monitor: Monitor) -> Solution:
-        doublings = np.frexp(problem.data.class_totals.sum() / problem.data.n_rows)[1]
-        if abs(doublings) <= _MODERATE:
+        if (unit := unit_of_weight(problem)) == 1:
             return solve(problem, start, monitor)
-        unit = 2.0 ** max(int(doublings), np.finfo(np.float64).minexp)
         monitor.unit = unit
         try:
             fit = solve(problem.reweighted(1 / unit), start, monitor)

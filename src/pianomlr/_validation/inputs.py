@@ -69,7 +69,9 @@ def as_sample_weight(sample_weight: Any, n_rows: int) -> Floats:
         raise ValueError(f"sample_weight is negative in row {(weight < 0).argmax()}.")
     if not weight.any():
         raise ValueError("sample_weight is zero in every row; at least one weight must be nonzero.")
-    if weight.max(initial=0) > 1e150:
+    if (
+        weight.max(initial=0) > np.finfo(np.float64).max / 1e3 / n_rows
+    ):  # the objective must be finite
         raise ValueError(f"sample_weight is too large in row {weight.argmax()}; scale it down.")
     return weight
 

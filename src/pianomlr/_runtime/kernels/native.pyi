@@ -162,7 +162,7 @@ class Model:
         leverage: Floats | None,
         image: Floats | None = None,
         rises: Floats | None = None,
-    ) -> tuple[float, bool, int, float]: ...
+    ) -> tuple[float, bool, int, float, float]: ...
 
 def class_grams(
     curvature: Curvature,

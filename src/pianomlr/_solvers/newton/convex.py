@@ -40,9 +40,7 @@ def solve_on_support(problem: Problem, start: Weights, monitor: Monitor) -> Solu
     inner.penalty.balance(weights)
     with monitor.translating(lambda current: Weights(start.support, current.values)):
         fit = converge(Newton(inner, weights, monitor, Controls.for_problem(inner)), bounded=False)
-    escape = fit.escape and fit.escape.widened(
-        np.flatnonzero(start.support.counts), problem.data.n_features
-    )
+    escape = fit.escape and fit.escape.beside(start.support)
     return fit._replace(weights=Weights(start.support, fit.weights.values), escape=escape)
 
 

@@ -23,6 +23,7 @@ _PATIENCE = 4  # steps in a row that may fail to beat the best point
 _QUADRATIC = 1e-4  # of the objective: after a smaller gain, no rise needs limiting
 _WILD = 20  # times its predicted gain: a rise that, near the optimum, ends the patience at once
 _DEEPEST_CUT = 0.3  # of a step's length: the loss rises far faster than a parabola through it
+_REVIEW = 64  # steps, after which a fit is judged however far it has to go
 _ARMIJO = 1e-4  # the share of its predicted gain that a step must make
 _SINGLE_NOISE = 3e-8  # of an objective in float32
 _SINGLE_GAIN = 1e-6  # of the objective: the least gain that float32 can be trusted to show
@@ -71,7 +72,8 @@ class Newton:
                 return Status.STALLED
             self._least = min(self._least, self.value)  # within rounding, a step may rise
             self.monitor.record(self._least, self.weights)
-            if not self._failures and not self.left > max(share * self.value, least):
+            is_due = self.monitor.iterations % _REVIEW == 0
+            if not self._failures and (is_due or not self.left > max(share * self.value, least)):
                 break
         return status
 

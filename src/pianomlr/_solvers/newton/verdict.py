@@ -10,19 +10,24 @@ from ..._objective.problem import Problem
 from ..._runtime.types import Floats
 from ..monitor import Monitor, Solution
 from ..result import Status
+from .collinearity import is_unresolved
 from .iteration import Newton
 from .separation import Separation
 
 PROVEN_WEIGHTS = 500  # up to which a proof costs so little that every fit has one
 _CHEAP_WEIGHTS, _CHEAP_PASS = 2000, 2e6  # and multiplications, up to which one is still sought
 _FINEST_TOL = 1e-12  # a gap cannot be computed more closely
-_COARSEST_ROUNDING = 1e-8  # of the objective: with more, and more than tol, nothing can be judged
+_ROUNDINGS = 4  # of the objective, by which a gap may be off
+_COARSEST_ROUNDING = 1e-7  # of the objective: with more, and more than tol, nothing can be judged
 _LOOSE_GAP = 10  # times sqrt(tol): a gap from the gradient alone is about the root of the distance
+_LOOSEST_GAP = 0.03  # beyond this, a fit is not near enough for that to hold
 _LOOSE_RIDGE = 100  # times tol: that bound is too large by up to the condition number
 _LOCAL = 0.25  # a change of score over which the curvature hardly changes
 _OUTLYING = 100  # times a column's least nonzero
-_VANISHED = 1e-6  # of the lightest row's weight: a gain that suggests separation
+_RUNNING = 1e-8  # of the objective: a step that gains less, yet moves far, suggests separation
+_VANISHED = 1e-6  # of the lightest row's weight: a gain that does so too
 _FRUITLESS = 4  # verdicts in a row that halve neither the gain nor the gap
+_POLISH = 1e-4  # of tol. On the exact Hessian that is one more step, which costs what a proof would
 _EXACT = 1e-22  # of the squared residual, left by a solve that goes on to rounding error
 
 
@@ -33,37 +38,51 @@ class Judge:
         self.tol = max(monitor.tol, _FINEST_TOL) if monitor.stop == "optimal" else _FINEST_TOL
         is_small = problem.everything.n_weights <= PROVEN_WEIGHTS
         self.needs_proof = bounded and (monitor.prove or is_small)
+        self._is_strict = monitor.prove
         self.seeks_proof = bounded and _is_cheap(problem)
         self.share, self.least = self.tol, _VANISHED * problem.data.least_count * problem.free.any()
         self.escape: Weights | None = None
         self._separation = Separation()
+        self.is_unresolved: bool | None = None
         self._records, self._fruitless = np.full(2, np.inf), 0
 
     def __call__(self, newton: Newton, value: float, gap: float) -> Status | None:
         """Of `newton`'s best point, whose objective is `value`. `gap` is a bound there, or NaN."""
-        problem, step, allowed = newton.problem, newton.step, self.tol * value
+        problem, step = newton.problem, newton.step
         moves = problem.moves(Weights(newton.weights.support, step.values))
         is_local = bool(moves.max(initial=0) < _LOCAL)
-        if problem.free.any() and (escape := self._separation.find(newton, is_local)):
-            self.escape = escape
-            return Status.NO_OPTIMUM
-        if problem.rounding(newton.weights, value) > max(allowed, _COARSEST_ROUNDING * value):
+        is_running = problem.free.any() and not is_local  # as separated scores do for ever
+        if problem.free.any() and (is_local or step.gain <= max(_RUNNING * value, self.least)):
+            self.escape, is_running = self._separation.find(newton, is_local), False
+            if self.escape is not None:
+                return Status.NO_OPTIMUM
+
+        if self.is_unresolved is None:
+            self.is_unresolved = is_unresolved(problem, value, self.tol)
+        rounding = _ROUNDINGS * problem.rounding(newton.weights, value)
+        if self.is_unresolved or rounding > max(self.tol, _COARSEST_ROUNDING) * value:
             return Status.STALLED
-        if gap <= allowed:
+        if gap <= max(self.tol * value, rounding * (not self._is_strict)) and not is_running:
             return Status.CONVERGED
-        self.share = np.inf  # from now on, after every step
+
         is_stuck = self._is_stuck(step.gain, gap, value)
-        may_estimate = not self.needs_proof and (is_stuck or not self.seeks_proof)
+        may_estimate = not (self.needs_proof or is_running) and (is_stuck or not self.seeks_proof)
         if may_estimate and self._seems_converged(newton, value, gap, moves):
             return Status.CONVERGED
+        if step.gain <= max(self.share * value, self.least):
+            self.share = np.inf  # from now on, after every step
         return Status.STALLED if is_stuck else None
+
+    def solution(self, weights: Weights, value: float, gap: float, status: Status) -> Solution:
+        """A gap that takes rounding errors for zeros is void where they may not be."""
+        return Solution(weights, value, np.nan if self.is_unresolved else gap, status, self.escape)
 
     def _seems_converged(self, newton: Newton, value: float, gap: float, moves: Floats) -> bool:
         """An inexact solve can miss flat directions, which the gap and the ridge put bounds on."""
         problem, step, allowed = newton.problem, newton.step, self.tol * value
         if not (step.solved and newton.left <= allowed):
             return False
-        if gap > _LOOSE_GAP * np.sqrt(self.tol) * value:
+        if gap > np.clip(_LOOSE_GAP * np.sqrt(self.tol), 0, max(_LOOSEST_GAP, self.tol)) * value:
             return False
         if (
             problem.penalty.is_smooth
@@ -82,6 +101,8 @@ class Judge:
 def converge(newton: Newton, bounded: bool) -> Solution:
     """Runs to the end. A full support may be `bounded` by a duality gap."""
     judge, gap = Judge(newton.problem, newton.monitor, bounded), np.nan
+    if bounded and newton.loss.leverage is None and not newton.problem.free.any():
+        judge.share = max(_POLISH * judge.share, _FINEST_TOL)
     status: Status | None = None
     while status is None:
         status = newton.descend(judge.share, judge.least)
@@ -90,7 +111,7 @@ def converge(newton: Newton, bounded: bool) -> Solution:
             gap = _gap(newton, judge)
         if status in (None, Status.STALLED):
             status = judge(newton, newton.value, gap) or status
-    return Solution(newton.weights, newton.value, gap, status, judge.escape)
+    return judge.solution(newton.weights, newton.value, gap, status)
 
 
 def _gap(newton: Newton, judge: Judge) -> float:

@@ -36,6 +36,7 @@ class WorkingSets:
         self._controls, self._judge = Controls.for_problem(problem), Judge(problem, monitor)
         self._multiple = np.inf  # of the lasso, in the last round
         self._newton: Newton | None = None
+        self._is_resumable = False  # the last round left its model up to date
 
     def solve(self, start: Weights, foreseen: Indices | None = None) -> Solution:
         """`foreseen` keys, if there are any, stand in for the first scan."""
@@ -75,12 +76,8 @@ class WorkingSets:
         gap = duality_gap(self.problem, weights, self.scan, value)
         if not (status := self._judge(self._newton, value, gap)):
             return None
-        escape = self._judge.escape
-        if escape is not None:
-            escape = escape.widened(
-                np.flatnonzero(weights.support.counts), weights.support.n_features
-            )
-        return Solution(weights, value, gap, status, escape)
+        fit = self._judge.solution(weights, value, gap, status)
+        return fit._replace(escape=fit.escape and fit.escape.beside(weights.support))
 
     def _is_settled(self) -> bool:
         newton, judge = self._newton, self._judge
