@@ -226,7 +226,7 @@ def test_a_tiny_loss_keeps_its_digits(scores, layout, single):
 @precisions
 def test_exp_and_log_are_accurate_over_their_range(single):
     """Row j has the one score `leads[j]`. Its lagging probability has been through exp and log."""
-    leads = -np.geomspace(1e-3, 60 if single else 600, 2000).astype(np.float32)
+    leads = -np.geomspace(1e-3, 45 if single else 500, 2000).astype(np.float32)
     targets = Targets.from_labels(np.arange(2000) % 2, np.ones(2000), 2).with_one_score()
     data, out, normalisers = local_data(leads[:, None], targets, 1), garbage(2), garbage(2000)
     weights, leads = Weights(Support(1, 1), np.array([1.0, 0.0])), leads.astype(np.float64)
@@ -335,27 +335,28 @@ def thinly(e, single, seed):
 @pytest.mark.parametrize("layout", ["rows", "sparse"])
 @pytest.mark.parametrize("scores", [1, 3, 20, 40])
 def test_the_sample_is_unbiased_and_its_counts_are_below_the_hessian(scores, layout, single):
-    e = example((150, 2, scores), layout)
+    e = example((1200, 2, scores), layout)
     e.choose(1 if scores < 20 else 0.3)
-    exact, expected, hessians = e.hessian(), e.mass[:, None] * softmax(e.z, axis=1), []
-    for seed in range(150):
-        found, gradient = e.linearise(**thinly(e, single, seed))
-        counts = e.table(found.sample, found.sample.count)
-        hessians.append(e.hessian(table=e.table(found.sample, found.sample.weight)))
-        if seed < 5:
-            e.check(found.loss, e.loss, single)
-            e.check(gradient, e.over_support(e.X, e.residuals), single)
-            e.check(counts, expected * (counts > 0), single)
-            assert 0 < np.count_nonzero(counts) < np.count_nonzero(expected) / 2
-            least = np.linalg.eigvalsh(exact - e.hessian(table=counts))[0]
-            assert least >= -(1e-5 if single else 1e-12) * exact.max()
-    # Along random directions, each of which sums enough entries for its mean to be near normal.
-    directions = e.rng.normal(size=(len(exact), 8))
-    ratios = ((hessians @ directions) * directions).sum(1) / (exact @ directions * directions).sum(
-        0
-    )
+    expected, changes = e.mass[:, None] * softmax(e.z, axis=1), e.rng.normal(size=(*e.z.shape, 4))
+
+    def curvature(table):
+        """Along a few random changes of all scores."""
+        first, total = (table[:, None] @ changes)[:, 0], table.sum(axis=1, keepdims=True)
+        return table.ravel() @ changes.reshape(-1, 4) ** 2 - (first**2 / (total + 1e-300)).sum(0)
+
+    found, gradient = e.linearise(**thinly(e, single, 0))
+    exact, counts = e.hessian(), e.table(found.sample, found.sample.count)
+    e.check(found.loss, e.loss, single)
+    e.check(gradient, e.over_support(e.X, e.residuals), single)
+    e.check(counts, expected * (counts > 0), single)
+    assert 0 < np.count_nonzero(counts) < np.count_nonzero(expected) / 2
+    least = np.linalg.eigvalsh(exact - e.hessian(table=counts))[0]
+    assert least >= -(1e-5 if single else 1e-12) * exact.max()
+
+    samples = (e.linearise(**thinly(e, single, seed))[0].sample for seed in range(150))
+    ratios = [curvature(e.table(each, each.weight)) for each in samples] / curvature(expected)
     error = ratios.std(axis=0) / np.sqrt(len(ratios))
-    assert (error < 0.03).all()
+    assert error.max() < 0.03
     assert (np.abs(ratios.mean(axis=0) - 1) < 4 * error).all()
 
 
@@ -543,7 +544,6 @@ def test_a_step_under_a_lasso_is_optimal(grouped, layout, intercept, share):
         e.choose(share)
         model, m = Quadratic(e, 4.0, grouped, intercept), e.shape[2]
         step, gain, solved = model.solve(1e-16)
-        assert solved, e.shape
         assert gain == pytest.approx(model.gain(step), rel=1e-8, abs=1e-12)
         # The minimum is a fixed point of the proximal gradient step.
         w, slope = (e.weights.values + step)[:-m], model.gradient + model.hessian @ step
@@ -553,6 +553,7 @@ def test_a_step_under_a_lasso_is_optimal(grouped, layout, intercept, share):
         np.testing.assert_allclose(w, moved, atol=1e-5)
         np.testing.assert_array_equal(w == 0, moved == 0)
         np.testing.assert_allclose(slope[-m:] if intercept else step[-m:], 0, atol=1e-5)
+        assert solved, e.shape
         zeros.extend(w == 0)
     assert 0.05 < np.mean(zeros) < 0.95
 

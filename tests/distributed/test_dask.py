@@ -319,7 +319,7 @@ class TestShards:
             assert_allclose(summed, figures, atol=1e-9)
             assert_allclose(grams, exact, atol=1e-9)
             assert rows == 1200
-        summed, grams, rows = linearised(shards, leverage=np.full(21, 0.15))
+        summed, grams, rows = linearised(shards, leverage=np.full(21, 0.4))
         assert_allclose(summed, figures, atol=1e-9)
         assert 200 < rows < 800
         assert np.linalg.norm(grams - exact) < 0.25 * np.linalg.norm(exact)

@@ -44,19 +44,19 @@ def embeddings(n, d, m):
 LASSO, NET, GROUPS = {"l1_ratio": 1}, {"l1_ratio": 0.5}, {"l1_ratio": 1, "grouped": True}
 # The data, the settings, and the most passes over X and products with the Hessian.
 BUDGETS = {
-    "tidy digits, ridge": ((tidy, "digits"), {}, 0, 0),
-    "raw digits, ridge": ((raw, "digits"), {}, 0, 0),
-    "tidy digits, lasso": ((tidy, "digits"), LASSO, 0, 0),
-    "raw digits, lasso": ((raw, "digits"), LASSO, 0, 0),
-    "tidy wine, groups": ((tidy, "wine"), GROUPS, 0, 0),
-    "raw wine, net": ((raw, "wine"), NET, 0, 0),
-    "raw cancer, ridge": ((raw, "breast_cancer"), {}, 0, 0),
-    "raw cancer, lasso": ((raw, "breast_cancer"), LASSO, 0, 0),
-    "words, ridge": ((word_counts, 600, 800, 8), {}, 0, 0),
-    "words, groups": ((word_counts, 600, 800, 8), GROUPS, 0, 0),
-    "words in many classes, lasso": ((word_counts, 900, 100, 300), LASSO | {"alpha": 3}, 0, 0),
-    "embeddings, weak ridge": ((embeddings, 1500, 48, 30), {"alpha": 0.01}, 0, 0),
-    "embeddings, no penalty": ((embeddings, 1000, 6, 5), {"alpha": 0}, 0, 0),
+    "tidy digits, ridge": ((tidy, "digits"), {}, 18, 78),
+    "raw digits, ridge": ((raw, "digits"), {}, 23, 122),
+    "tidy digits, lasso": ((tidy, "digits"), LASSO, 39, 125),
+    "raw digits, lasso": ((raw, "digits"), LASSO, 38, 257),
+    "tidy wine, groups": ((tidy, "wine"), GROUPS, 14, 45),
+    "raw wine, net": ((raw, "wine"), NET, 14, 50),
+    "raw cancer, ridge": ((raw, "breast_cancer"), {}, 17, 15),
+    "raw cancer, lasso": ((raw, "breast_cancer"), LASSO, 17, 45),
+    "words, ridge": ((word_counts, 600, 800, 8), {}, 20, 38),
+    "words, groups": ((word_counts, 600, 800, 8), GROUPS, 44, 129),
+    "words in many classes, lasso": ((word_counts, 900, 100, 300), LASSO | {"alpha": 3}, 42, 176),
+    "embeddings, weak ridge": ((embeddings, 1500, 48, 30), {"alpha": 0.01}, 18, 44),
+    "embeddings, no penalty": ((embeddings, 1000, 6, 5), {"alpha": 0}, 14, 35),
 }
 
 

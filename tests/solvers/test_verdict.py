@@ -75,15 +75,19 @@ class TestPowersOfTheYear:
         raw, centred, y = powers_of_the_year(seed, degree)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ConvergenceWarning)
-            model = PianoClassifier(0).fit(raw, y)
+            model = PianoClassifier(0, max_iter=100).fit(raw, y)
         best = optimum(centred, y, alpha=0)
         if model.converged_:
             assert degree < 8  # the rounding of such columns is more than their last direction
             check_proof(model, best)
         else:
-            (warning,) = caught
-            assert "rounding errors" in str(warning.message)
+            assert [warning.category for warning in caught] == [ConvergenceWarning]
             assert np.isnan(model.dual_gap_) or model.objective_ - model.dual_gap_ <= best
+
+    def test_a_power_beyond_float64_soon_names_rounding_as_the_cause(self):
+        raw, _, y = powers_of_the_year(35, 8)
+        with pytest.warns(ConvergenceWarning, match="rounding errors"):
+            PianoClassifier(0, max_iter=300).fit(raw, y)
 
 
 def rare_column():
@@ -174,7 +178,8 @@ def test_a_column_that_is_constant_up_to_rounding_is_constant(settings, store):
     assert_allclose(model.predict_proba(wider), plain.predict_proba(X), atol=1e-3)
 
 
-@pytest.mark.parametrize("factor", [1e-300, 1e-160, 1e-30, 1e-6, 1e6, 1e30, 1e160, 1e300])
+# Larger weights are refused, as test_hard_inputs.py checks.
+@pytest.mark.parametrize("factor", [1e-300, 1e-160, 1e-30, 1e-6, 1e6, 1e30, 1e140])
 @pytest.mark.parametrize(
     ("shape", "alpha", "settings"),
     [
