@@ -238,7 +238,7 @@ def test_exp_and_log_are_accurate_over_their_range(single):
         sample = data.linearise(weights, tangent, out, single).sample
         # A logarithm's rounding error is in proportion to its size.
         allowed = error * (1 + limited * (1 - leads))
-        assert (np.abs(sample.count[sample.score == 0] / p - 1) <= allowed).all()
+        assert (np.abs(sample.expected[sample.score == 0] / p - 1) <= allowed).all()
 
 
 @main_layouts
@@ -268,9 +268,9 @@ def check_linearisation(e, found, gradient, p, q, single):
     e.check(gradient, e.over_support(e.X, (mass * q - e.counts)[:, -m:]), single)
     e.check(found.doubt, e.mass @ (1 - p.max(axis=1)), single)
     e.check(found.least_probability, p[e.mass > 0].min(), single)
-    for values in (found.sample.count, found.sample.weight):
+    for values in (found.sample.expected, found.sample.weight):
         e.check(e.table(found.sample, values), mass * p, single)
-    likeliest = found.sample.count[found.sample.start[:-1]]
+    likeliest = found.sample.expected[found.sample.start[:-1]]
     e.check(likeliest, (e.mass * p.max(axis=1))[found.sample.row], single)
 
 
@@ -345,7 +345,7 @@ def test_the_sample_is_unbiased_and_its_counts_are_below_the_hessian(scores, lay
         return table.ravel() @ changes.reshape(-1, 4) ** 2 - (first**2 / (total + 1e-300)).sum(0)
 
     found, gradient = e.linearise(**thinly(e, single, 0))
-    exact, counts = e.hessian(), e.table(found.sample, found.sample.count)
+    exact, counts = e.hessian(), e.table(found.sample, found.sample.expected)
     e.check(found.loss, e.loss, single)
     e.check(gradient, e.over_support(e.X, e.residuals), single)
     e.check(counts, expected * (counts > 0), single)
@@ -575,7 +575,7 @@ def test_the_image_of_a_step_and_the_rises_under_it(layout, share):
     for e in examples(MODEL_SHAPES, layout):
         e.choose(share)
         model, z = Quadratic(e), e.z
-        image, rises = garbage(e.support.size), garbage(len(model.sample.count))
+        image, rises = garbage(e.support.size), garbage(len(model.sample.expected))
         step, _, _ = model.solve(0.1, image=image, rises=rises)
         e.check(image, model.hessian @ step)
         e.use(e.weights.values + step)

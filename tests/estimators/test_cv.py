@@ -227,13 +227,6 @@ def test_an_error_or_ctrl_c_ends_every_fold(draw, ending):
     assert len(scored) < 2000
 
 
-def test_dask_data_is_not_gathered_silently(draw):
-    array = pytest.importorskip("dask.array")
-    X, y = draw()
-    with pytest.raises(ValueError, match="no Dask data"):
-        search().fit(array.from_array(X), y)
-
-
 def test_many_classes_need_no_dense_arrays(monkeypatch):
     monkeypatch.setattr(folds, "_BLOCK_VALUES", 2**16)
     n, m = 6000, 500

@@ -227,8 +227,8 @@ def test_a_model_from_another_release_keeps_its_probabilities(draw, m, link, tmp
     odds = 1 / (1 + np.exp(-scores)) if m == 3 else np.exp(np.column_stack([-scores, scores]))
     assert_allclose(model.predict_proba(X), odds / odds.sum(axis=1, keepdims=True))
     model.save(tmp_path / "model")
-    with pytest.raises(ValueError, match="multi_class"):
-        Predictor.load(tmp_path / "model")
+    [(_, saved)] = Predictor.load(tmp_path / "model").scores(X)
+    assert_allclose(np.exp(saved) / np.exp(saved).sum(axis=1)[:, None], model.predict_proba(X))
 
 
 def test_callbacks_see_the_iterations(draw):

@@ -59,7 +59,7 @@ class Sample(NamedTuple):
     """Entries (row, class) of the curvature, as a CSR table over some rows of `matrix`.
 
     A row's Hessian is diag(c) - c c' / sum(c). With c = `weight`, their sum is unbiased. With
-    c = `count`, the expected counts as they are, it is below the true Hessian.
+    c = `expected`, the expected counts as they are, it is below the true Hessian.
     """
 
     matrix: native.Matrix
@@ -67,7 +67,7 @@ class Sample(NamedTuple):
     start: Indices
     score: NDArray[np.int32]
     weight: Floats
-    count: Floats  # type: ignore[assignment]  # hides tuple.count
+    expected: Floats
 
     @property
     def weighted(self) -> native.Curvature:
@@ -75,7 +75,7 @@ class Sample(NamedTuple):
 
     @property
     def unweighted(self) -> native.Curvature:
-        return self._replace(weight=self.count).weighted
+        return self._replace(weight=self.expected).weighted
 
 
 class Linearisation(NamedTuple):

@@ -287,7 +287,7 @@ def _linearise(
     tangent = tangent._replace(seed=tangent.seed + zlib.crc32(data.targets.label[:1024].data))
     loss, doubt, least, sample = data.linearise(weights, tangent, gradient, single)
     rows = data.X[sample.row].astype(np.float32 if single else data.X.dtype, copy=False)
-    entries = np.diff(sample.start), sample.score, sample.weight, sample.count
+    entries = np.diff(sample.start), sample.score, sample.weight, sample.expected
     return loss, doubt, [least], gradient, [(rows, *entries)]
 
 

@@ -34,7 +34,7 @@ def gap_of_step(problem: Problem, point: Point, image: Floats, rises: Floats) ->
     gradient is the loss's plus `image`. NaN unless they are a dual point."""
     if not rises.min(initial=0) > -1:
         return np.nan
-    divergence = point.sample.count @ ((1 + rises) * np.log1p(rises) - rises)
+    divergence = float(point.sample.expected @ ((1 + rises) * np.log1p(rises) - rises))
     scan = Scan(point.loss - divergence, Weights(point.weights.support, point.gradient + image))
     return _gap_within_rounding(problem, point.weights, scan, point.value)
 

@@ -26,7 +26,7 @@ def is_unresolved(problem: Problem, value: float, tol: float) -> bool:
     stride = max(problem.data.n_rows // _ROWS, 1)
     X = np.vstack(problem.data.total(partial(_rows, features=features, stride=stride)))
     with np.errstate(over="ignore"):
-        is_single = (X.astype(np.float32) == X).all() and (X != np.round(X)).any()
+        is_single = (X.astype(np.float32) == X).all() and (np.round(X) != X).any()
     centred = X - X.mean(axis=0) * problem.intercept
     length = np.linalg.norm(centred, axis=0)
     if (varies := length > 0).sum() < 2:

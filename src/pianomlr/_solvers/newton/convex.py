@@ -62,6 +62,8 @@ def _solve(problem: Problem, start: Weights, monitor: Monitor) -> Solution:
 
 def _solve_everything(problem: Problem, start: Weights, monitor: Monitor) -> Solution:
     weights = Weights(problem.everything, start.on(problem.everything))
+    if start.support.n_weights:
+        problem.penalty.balance(weights)  # features that had only some of their weights
     return converge(Newton(problem, weights, monitor, Controls.for_problem(problem)), bounded=True)
 
 

@@ -154,13 +154,13 @@ def _margins(problem: Problem, direction: Weights, count: int) -> Margins:
 def _merged(parts: list[Margins], count: int) -> Margins:
     lowest, rows, own, other, highest = zip(*parts, strict=True)
     kept = np.argsort(values := np.concatenate(lowest), kind="stable")[:count]
-    own, other = np.concatenate(own)[kept], np.concatenate(other)[kept]
-    return Margins(values[kept], sparse.vstack(rows, format="csr")[kept], own, other, max(highest))
+    classes = np.concatenate(own)[kept], np.concatenate(other)[kept]
+    return Margins(values[kept], sparse.vstack(rows, format="csr")[kept], *classes, max(highest))
 
 
 def _margins_by_block(data: LocalData, direction: Weights, count: int) -> list[Margins]:
-    coef, parts = direction.dense_coef().T, []
-    table = data.targets.table
+    coef, table = direction.dense_coef().T, data.targets.table
+    parts: list[Margins] = []
     for rows in data.row_blocks(data.n_scores + data.entries // data.n_rows):
         X, (row, own) = data.X[rows], table[rows].nonzero()
         scores = X @ coef + direction.intercepts

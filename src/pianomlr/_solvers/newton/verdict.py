@@ -39,7 +39,7 @@ class Judge:
         is_small = problem.everything.n_weights <= PROVEN_WEIGHTS
         self.needs_proof = bounded and (monitor.prove or is_small)
         self._is_strict = monitor.prove
-        self.seeks_proof = bounded and _is_cheap(problem)
+        self.seeks_proof = bounded and problem.penalty.is_smooth and _is_cheap(problem)
         self.share, self.least = self.tol, _VANISHED * problem.data.least_count * problem.free.any()
         self.escape: Weights | None = None
         self._separation = Separation()
@@ -123,7 +123,7 @@ def _gap(newton: Newton, judge: Judge) -> float:
     if gap <= judge.tol * point.value or not (is_small or (judge.needs_proof and np.isnan(gap))):
         return gap
     step, image = np.empty((2, len(point.gradient)))
-    rises = np.empty(len(point.sample.count))
+    rises = np.empty(len(point.sample.expected))
     newton.model(single=False).solve(
         point.sample.unweighted,
         point.weights.values,
