@@ -221,11 +221,8 @@ def main() -> int:
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--seeds", nargs="+", type=int, help="run only these")
     arguments = parser.parse_args()
-    seeds, tally, began = (
-        arguments.seeds or range(arguments.first, arguments.first + arguments.count),
-        Counter(),
-        time.process_time(),
-    )
+    seeds = arguments.seeds or range(arguments.first, arguments.first + arguments.count)
+    tally, began = Counter(), time.process_time()
     for seed in seeds:
         case = draw(seed)
         faults = judge(case)

@@ -138,7 +138,7 @@ class Data(ABC):
         """
 
     def densified(self) -> Data:
-        """Dense if that takes little more memory. Dense columns are centred, to save digits."""
+        """The same rows, as a dense copy where that can be had."""
         return self
 
     @abstractmethod

@@ -261,8 +261,6 @@ class SparseData(LocalData):
         return sparse.csr_array((values, indices, narrow), shape=(self.n_rows, len(features)))
 
     def densified(self) -> LocalData:
-        if self.n_rows * self.n_features > max(2 * self.entries, _BLOCK_VALUES):
-            return self
         return DenseData(self.X.toarray(), self.targets, self.workspace, self._summary)
 
     def dense_rows(self, rows: slice) -> Floats:

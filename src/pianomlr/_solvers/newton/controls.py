@@ -13,6 +13,7 @@ _CHEAP_NOISE = 0.02  # worth having where products on the sample cost less than 
 _CHEAP = 0.25  # of a pass
 _FINEST = 3e-3  # of either share, however poorly a fit gets on
 _TRUST = 3.0  # a change of score: beyond it, exp() is nothing like its quadratic model
+_NEWCOMERS_TRUST = 12.0  # two successes' worth
 _MOST_TRUST = 1e15  # the damping is then below rounding error
 _GOOD = 0.75  # the share of its gain that a step must make to earn more trust
 _POOR = 0.6  # below this share, the sample is too thin
@@ -58,6 +59,10 @@ class Controls:
             self.trust = min(self.trust * (2 if is_sampled else 5), _MOST_TRUST)
         elif achieved < _POOR and not lags:
             self.most_noise = self.noise = max(self.noise / 2, _FINEST)
+
+    def before_growth(self) -> None:
+        """Many weights are about to enter, which have earned no trust."""
+        self.trust = min(self.trust, _NEWCOMERS_TRUST)
 
     def after_failure(self) -> None:
         self.trust = max(self.trust / 2, _TRUST)

@@ -17,10 +17,12 @@ from .row_space import row_space_pays, solve_in_row_space
 from .verdict import PROVEN_WEIGHTS, converge
 from .working_set import WorkingSets
 
+_FEW_VALUES, _MOST_COPIED = 2**18, 2**23  # 2 and 64 MiB
+
 
 @at_unit_weight
 def solve_convex(problem: Problem, start: Weights, monitor: Monitor) -> Solution:
-    if problem.data.is_sparse and problem.everything.n_weights <= PROVEN_WEIGHTS:
+    if problem.data.is_sparse and _is_better_dense(problem):
         problem = replace(problem, data=problem.data.densified())
     start = _tidy(problem, start)
     if start.values[: start.support.n_weights].any():
@@ -42,6 +44,13 @@ def solve_on_support(problem: Problem, start: Weights, monitor: Monitor) -> Solu
         fit = converge(Newton(inner, weights, monitor, Controls.for_problem(inner)), bounded=False)
     escape = fit.escape and fit.escape.beside(start.support)
     return fit._replace(weights=Weights(start.support, fit.weights.values), escape=escape)
+
+
+def _is_better_dense(problem: Problem) -> bool:
+    """Dense columns can be centred, which saves digits."""
+    data = problem.data
+    values, is_small = data.n_rows * data.n_features, problem.everything.n_weights <= PROVEN_WEIGHTS
+    return values <= max(min(2 * data.entries, _MOST_COPIED), _FEW_VALUES * is_small)
 
 
 def needs_working_sets(problem: Problem) -> bool:

@@ -170,7 +170,10 @@ class Newton:
     def _moved(self, weights: Weights, length: float = 1.0) -> Weights:
         step = self.step.values if length == 1 else length * self.step.values
         with np.errstate(invalid="ignore", over="ignore"):  # such a point is not accepted
-            return Weights(weights.support, weights.values + step)
+            moved = Weights(weights.support, weights.values + step)
+        if not self.problem.penalty.is_smooth and self.step.gain < np.inf:
+            self.problem.penalty.balance(moved)  # the model's damping may have held that back
+        return moved
 
     def _accept(self, length: float = 1.0) -> bool:
         """Makes the latest point the best if it has fallen enough, as far as rounding shows."""

@@ -19,6 +19,7 @@ _TIE = 1e-11  # of the terms in a margin: a smaller one is rounding error
 _CLEAR = 1e3  # times that, for a margin that has clearly risen
 _SATURATED = 1e-9  # a probability whose fall a Newton step may fail to notice
 _FLAT = 1e5  # a change of score that only a direction without curvature allows the probe
+_PROBE_TOLERANCE = 1e-12  # of its squared residual
 _MOST_WEIGHTS = 1500  # in a linear program
 _ROUNDS = 50  # of adding constraints; a few are usual
 
@@ -34,7 +35,7 @@ class Margins(NamedTuple):
 
 
 class Separation:
-    """Remembers that a problem has none."""
+    """Remembers that the linear program found none."""
 
     def __init__(self) -> None:
         self._is_excluded = False
@@ -42,8 +43,9 @@ class Separation:
     def find(self, newton: Newton, is_local: bool) -> Weights | None:
         """Near the optimum a step `is_local`, whereas separated scores run on for ever."""
         problem, weights = newton.problem, newton.weights
+        free = problem.free[weights.support.feature]
         if self._is_excluded:
-            return None
+            return _if_separating(problem, weights.keep(free))
         suspect = Weights(weights.support, newton.step.values)
         if is_local:
             if newton.point.least_probability > _SATURATED or weights.support.size > _MOST_WEIGHTS:
@@ -51,15 +53,13 @@ class Separation:
             suspect = _probe(newton)
             if problem.moves(suspect).max(initial=0) < _FLAT:
                 return None
-        free = problem.free[weights.support.feature]
         suspect = suspect.keep(free)
         if suspect.support.size <= _MOST_WEIGHTS:
             found = _by_linear_program(problem, suspect)
             self._is_excluded = found is None
+            return found or _if_separating(problem, weights.keep(free))
+        if found := _if_separating(problem, weights.keep(free)) or _if_separating(problem, suspect):
             return found
-        for direction in (weights.keep(free), suspect):
-            if _separates(_margins(problem, direction, 1)):
-                return direction
         moves = np.abs(suspect.values[: free.sum()]) * problem.reach[suspect.support.feature]
         most = np.sort(moves)[-_MOST_WEIGHTS:][0]
         return _by_linear_program(problem, suspect.keep(moves >= max(most, moves.max() / 100)))
@@ -83,7 +83,7 @@ def _probe(newton: Newton) -> Weights:
         np.zeros(support.size),
         slope,
         np.inf,
-        1e-12,
+        _PROBE_TOLERANCE,
         np.inf,
         np.inf,
         step,
@@ -140,6 +140,10 @@ def _by_linear_program(problem: Problem, start: Weights) -> Weights | None:
             return None  # what fails is within the program's tolerance
         direction = Weights(support, values)
     return None
+
+
+def _if_separating(problem: Problem, direction: Weights) -> Weights | None:
+    return direction if _separates(_margins(problem, direction, 1)) else None
 
 
 def _separates(margins: Margins) -> bool:

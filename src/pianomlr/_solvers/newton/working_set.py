@@ -145,6 +145,8 @@ class WorkingSets:
             status = newton.descend(judge.share, judge.least)
         else:
             self._newton = None  # frees the old one first
+            if not is_complete:
+                self._controls.before_growth()
             penalty = replace(self.problem.penalty, l1=self._multiple * self.problem.penalty.l1)
             rounded = self._controls.single and judge.tol >= _SINGLE_TOL and not judge.needs_proof
             first = Weights(support, weights.on(support))
