@@ -41,14 +41,19 @@ void class_sums(const Matrix& x, const Owned<Targets>& y, const Owned<Support>& 
     run(x, y.view, pass, false, workspace);
 }
 
+constexpr std::size_t kMostKept = 1 << 17;  // entries whose memory a thread keeps for the next pass
+
 template <class T>
-nb::object joined(const Tangent& tangent, std::vector<T> Sample::* field) {
+nb::object joined(Tangent& tangent, std::vector<T> Sample::* field) {
     std::size_t size = 0;
     for (const Tangent::Part& part : tangent.parts) size += (part.sample.*field).size();
     std::vector<T> all;
     all.reserve(size);
-    for (const Tangent::Part& part : tangent.parts)
-        all.insert(all.end(), (part.sample.*field).begin(), (part.sample.*field).end());
+    for (Tangent::Part& part : tangent.parts) {
+        std::vector<T>& own = part.sample.*field;
+        all.insert(all.end(), own.begin(), own.end());
+        if (own.capacity() > kMostKept) own = std::vector<T>();
+    }
     return to_numpy(std::move(all));
 }
 

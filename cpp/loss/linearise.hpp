@@ -301,7 +301,7 @@ class Lineariser {
             p_[i] = is_best ? zero : p_[i];
             others += p_[i];
         }
-        others = line.sum(others), of_best = line.most(of_best);
+        others = line.sum(others), of_best = line.most(of_best) * best.value;
         part_.doubt += line.over_rows(mass * others);
         part_.least = std::min<double>(part_.least, -max_lanes<T>(mass > zero ? -lowest : -one));
         // The next step will move a lagging entry's score by its lag, so that entry matters more.
@@ -311,8 +311,7 @@ class Lineariser {
                          : (mass * p_[i] > zero ? one : zero);
             most = larger(wanted[i], most);
         }
-        const Vec<T> of_row =
-            smaller(larger(line.most(most), mass * best.value * others * of_best), one);
+        const Vec<T> of_row = smaller(larger(line.most(most), mass * others * of_best), one);
         const auto drawn = (mass > zero ? of_row : zero) > line.per_row(random_.uniform());
         if (!lanes_above<T>(drawn ? one : zero, zero)) return;
 
