@@ -19,9 +19,10 @@ class Solver:
 
 
 L1, GROUPS, L0, SHARDS = "an L1 penalty", "grouped=True", "an L0 penalty or limit", "Dask data"
+BOUNDS = "bounds"
 
 SOLVERS = {
-    "auto": Solver(solve_auto, frozenset({L1, GROUPS, L0, SHARDS})),
+    "auto": Solver(solve_auto, frozenset({L1, GROUPS, L0, BOUNDS, SHARDS})),
     "piano": Solver(solve_piano, frozenset({L1, L0})),
     **{name: Solver(solve) for name, solve in SMOOTH_RIVALS.items()},
     **{name: Solver(solve, frozenset({L1})) for name, solve in L1_RIVALS.items()},
@@ -31,9 +32,10 @@ SOLVERS = {
 def run(name: str, problem: Problem, start: Weights, monitor: Monitor) -> Solution:
     penalty = problem.penalty
     traits = {
-        L1: not penalty.is_smooth,
+        BOUNDS: penalty.bounds is not None,
+        L1: penalty.has_lasso,
         L0: not penalty.is_convex,
-        GROUPS: penalty.grouped and not (penalty.is_smooth and penalty.is_convex),
+        GROUPS: penalty.grouped and (penalty.has_lasso or not penalty.is_convex),
         SHARDS: not isinstance(problem.data, LocalData),
     }
     for trait, present in traits.items():
