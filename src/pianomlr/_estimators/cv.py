@@ -16,6 +16,7 @@ from .._data import Data, LocalData, Weights
 from .._inference.ranking import feature_lengths, path_lines
 from .._inference.wald import SELECTED
 from .._runtime.types import Indices, Matrix
+from .._solvers.progress import progress_bar
 from .._solvers.registry import run
 from .._validation.arguments import check_flag
 from .._validation.frames import as_frame, feature_names
@@ -291,13 +292,12 @@ def _progress(
     if not verbose:
         yield lambda sweeps, tracks: folds.follow(sweeps, tracks, lambda: None)
         return
-    from tqdm.auto import tqdm
 
     def follow(sweeps: list[Sweep], tracks: Tracks) -> None:
         bar.total = len(tracks) * sum(len(sweep.values) for sweep in sweeps)
         folds.follow(sweeps, tracks, bar.update)
 
-    with tqdm(desc="Cross-validating", unit=" fits") as bar:
+    with progress_bar(desc="Cross-validating", unit=" fits") as bar:
         yield follow
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._runtime.types import Floats, Indices, Matrix
+from .._solvers.progress import progress_bar
 from .._solvers.result import Status
 from .._validation.frames import feature_names
 from .classifier import PianoClassifier
@@ -128,9 +129,7 @@ def path(
         grid = np.full(len(sizes), float(alpha))
         fits = tracer.along_sizes(sizes)
     if verbose:
-        from tqdm.auto import tqdm
-
-        fits = iter(tqdm(fits, total=len(grid), desc="Path", unit=" fits"))
+        fits = iter(progress_bar(fits, total=len(grid), desc="Path", unit=" fits"))
     points, record = {}, path_record(arguments, data, classes)
     problem = replace(options, max_nonzero=0 if by_size else None).problem(data)
     for position, fit in fits:

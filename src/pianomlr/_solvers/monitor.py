@@ -1,17 +1,18 @@
-"""The record of a fit, its limits and its progress bar."""
+"""The record of a fit, and its limits."""
 
 from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._data import Weights
 from .._runtime.concurrent import stop_if_abandoned
+from .progress import FitProgress
 from .result import History, Status
 
 
@@ -41,18 +42,16 @@ class Monitor:
     objectives: list[float] = field(default_factory=list, init=False)
     seconds: list[float] = field(default_factory=list, init=False)
     unit: float = field(default=1.0, init=False)  # of the objectives that it is given
-    _bar: Any = field(default=None, init=False)
+    _progress: FitProgress | None = field(default=None, init=False)
 
-    def __enter__(self) -> Monitor:
-        if self.verbose:
-            from tqdm.auto import tqdm
-
-            self._bar = tqdm(desc="Fitting", unit=" iterations")
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if self._bar is not None:
-            self._bar.close()
+    def watch(self, solve: Callable[[], Solution]) -> Solution:
+        """Runs a solver, with a progress bar if `verbose`."""
+        if not self.verbose:
+            return solve()
+        with closing(FitProgress(self.tol)) as self._progress:
+            solution = solve()
+            self._progress.finish(solution.status)
+        return solution
 
     def inner(self, tol: float | None = None) -> Monitor:
         """For a solve within this one: silent, with its own record and the same deadline."""
@@ -78,14 +77,16 @@ class Monitor:
         finally:
             self.observer = outer
 
-    def record(self, objective: float, weights: Weights | None = None) -> None:
+    def record(
+        self, objective: float, weights: Weights | None = None, left: float = np.inf
+    ) -> None:
+        """`left` estimates what is left to gain. It is only shown."""
         if self.observer is not None and weights is not None:
             self.observer(lambda: weights)
         self.objectives.append(self.unit * objective)
         self.seconds.append(self.elapsed)
-        if self._bar is not None:
-            self._bar.set_postfix_str(f"objective {self.objectives[-1]:.10g}", refresh=False)
-            self._bar.update(self.iterations - self._bar.n)
+        if self._progress is not None:
+            self._progress.show(self.iterations, self.objectives[-1], self.unit * left)
 
     def begin(self, objective: float) -> float:
         """Records the starting point, unless an earlier stage has. Returns the last record."""

@@ -43,5 +43,5 @@ def run(name: str, problem: Problem, start: Weights, monitor: Monitor) -> Soluti
             raise ValueError(
                 f"solver={name!r} cannot solve a problem with {trait}; solver='auto' can."
             )
-    with one_blas_thread(), monitor:
-        return SOLVERS[name].solve(problem, start, monitor)
+    with one_blas_thread():
+        return monitor.watch(lambda: SOLVERS[name].solve(problem, start, monitor))

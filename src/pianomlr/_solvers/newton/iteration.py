@@ -71,7 +71,7 @@ class Newton:
             if not self._advance(last and not self._failures):
                 return Status.STALLED
             self._least = min(self._least, self.value)  # within rounding, a step may rise
-            self.monitor.record(self._least, self.weights)
+            self.monitor.record(self._least, self.weights, self.left)
             is_due = self.monitor.iterations % _REVIEW == 0
             if not self._failures and (is_due or not self.left > max(share * self.value, least)):
                 break

@@ -57,7 +57,8 @@ class WorkingSets:
             if recorded == np.inf:
                 recorded = self.monitor.begin(value)
             else:
-                self.monitor.record(recorded := min(recorded, least), best)
+                left = self._left(recorded - least)
+                self.monitor.record(recorded := min(recorded, least), best, left)
             support, violators, is_complete = self._choose(weights)
             is_kept = self._newton is not None and weights.support.holds(violators)
             if is_settled and is_kept and (fit := self._judged(weights, value)):
@@ -83,6 +84,11 @@ class WorkingSets:
         newton, judge = self._newton, self._judge
         is_near = newton is not None and newton.left <= max(judge.tol * newton.value, judge.least)
         return is_near and self._multiple == 1
+
+    def _left(self, fall: float) -> float:
+        """An estimate, after a round with this `fall`. Its steps saw only their own set."""
+        assert self._newton is not None
+        return max(fall, self._newton.left)
 
     def _scan(self, weights: Weights, precise: bool) -> float:
         """Returns the objective."""

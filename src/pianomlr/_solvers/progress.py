@@ -1,0 +1,62 @@
+"""Progress bars, in a terminal or a notebook."""
+
+import math
+import warnings
+from typing import Any
+
+from .result import Status
+
+_FINEST = 1e-12  # the least tol that a solver heeds
+_UNFINISHED = 0.99  # of the bar: an estimate alone never fills it
+
+
+def progress_bar(*arguments: Any, **options: Any) -> Any:
+    """tqdm's. A notebook that lacks ipywidgets gets text, and no warning about that."""
+    from tqdm import TqdmWarning
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", TqdmWarning)
+        from tqdm.auto import tqdm
+
+    return tqdm(*arguments, **options)
+
+
+class FitProgress:
+    """The relative distance left, on a log scale from its largest estimate down to `tol`.
+
+    Until a solver gives an estimate, there is only a count of iterations.
+    """
+
+    def __init__(self, tol: float) -> None:
+        self._goal, self._largest, self._state = max(tol, _FINEST), 0.0, ""
+        self._bar = progress_bar(
+            desc="Fitting", bar_format="{desc}: {elapsed}{postfix}", miniters=0
+        )
+
+    def show(self, iterations: int, objective: float, left: float) -> None:
+        self._state = text = f"{iterations} iterations, objective {objective:.10g}"
+        done = self._bar.n
+        if objective > 0 and left < math.inf:
+            distance = min(left / objective, 1.0)  # no objective is negative
+            done, text = self._share_done(distance), f"{text}, about {distance:.0e} left"
+        self._bar.set_postfix_str(text, refresh=False)
+        self._bar.update(done - self._bar.n)
+
+    def finish(self, status: Status) -> None:
+        if status is Status.CONVERGED and self._bar.total:
+            self._bar.n = self._bar.total
+        self._bar.set_postfix_str(f"{self._state}, {status}", refresh=False)
+
+    def close(self) -> None:
+        self._bar.close()
+
+    def _share_done(self, distance: float) -> float:
+        if not self._bar.total:
+            began = self._bar.start_t
+            self._bar.bar_format = "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+            self._bar.reset(total=1)
+            self._bar.start_t = began
+        if distance <= self._goal:
+            return _UNFINISHED
+        self._largest = largest = max(self._largest, distance)
+        return _UNFINISHED * math.log(largest / distance) / math.log(largest / self._goal)
