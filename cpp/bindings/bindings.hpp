@@ -12,6 +12,7 @@
 
 #include "core/memory.hpp"
 #include "core/views.hpp"
+#include "penalty/bounds.hpp"
 
 namespace nb = nanobind;
 
@@ -82,6 +83,16 @@ struct Owned {
     View view;
     nb::object arrays;
 };
+
+inline Bounds bounds_of(const std::optional<In<double>>& low, const std::optional<In<double>>& high,
+                        const Support& support) {
+    if (!low && !high) return {};
+    require(
+        low && high && length(*low) == length(*high) &&
+            (length(*low) == support.features || length(*low) == support.features * support.scores),
+        "the bounds do not match the support");
+    return {low->data(), high->data(), length(*low) == support.features ? 1 : support.scores};
+}
 
 void bind_rows(nb::module_& module);
 void bind_columns(nb::module_& module);

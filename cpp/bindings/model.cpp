@@ -25,14 +25,22 @@ struct Curvature {
 // Lasts as long as its support, so that its metric can serve several steps.
 class Stepper {
   public:
+    using Side = std::optional<In<double>>;
+
     Stepper(const Owned<Support>& support, In<double> l1, In<double> l2, bool grouped,
             In<double> reach, In<double> centre, bool intercept, bool single, double work,
-            Workspace& workspace)
-        : support_(support), arrays_{l1, l2, reach, centre}, workspace_(workspace) {
+            Workspace& workspace, std::optional<In<Index>> ends, Side low, Side high)
+        : support_(support),
+          arrays_{l1, l2, reach, centre},
+          ends_(ends),
+          sides_{low, high},
+          workspace_(workspace) {
         for (const auto& array : arrays_)
             require(length(array) == support.view.features, "expected one value per feature");
+        require(!ends || length(*ends) == support.view.features, "expected one end per feature");
         const Coordinates at{support.view, reach.data(), intercept, workspace.threads};
-        const Strengths penalty{l1.data(), l2.data(), grouped};
+        const Strengths penalty{l1.data(), l2.data(), grouped, data_or_null(ends),
+                                bounds_of(low, high, support.view)};
         if (single)
             model_ = std::make_unique<Model<float>>(at, penalty, centre.data(), work, workspace);
         else model_ = std::make_unique<Model<double>>(at, penalty, centre.data(), work, workspace);
@@ -71,6 +79,8 @@ class Stepper {
   private:
     const Owned<Support> support_;
     const In<double> arrays_[4];
+    const std::optional<In<Index>> ends_;
+    const Side sides_[2];
     Workspace& workspace_;
     std::variant<std::unique_ptr<Model<float>>, std::unique_ptr<Model<double>>> model_;
 };
@@ -108,8 +118,11 @@ void bind_model(nb::module_& module) {
         .def(nb::init<Matrix, In<Index>, In<Index>, In<std::int32_t>, In<double>>());
     nb::class_<Stepper>(module, "Model")
         .def(nb::init<const Owned<Support>&, In<double>, In<double>, bool, In<double>, In<double>,
-                      bool, bool, double, Workspace&>(),
-             nb::keep_alive<1, 11>())
+                      bool, bool, double, Workspace&, std::optional<In<Index>>, Stepper::Side,
+                      Stepper::Side>(),
+             "support"_a, "l1"_a, "l2"_a, "grouped"_a, "reach"_a, "centre"_a, "intercept"_a,
+             "single"_a, "work"_a, "workspace"_a, "ends"_a = nb::none(), "low"_a = nb::none(),
+             "high"_a = nb::none(), nb::keep_alive<1, 11>())
         .def("solve", &Stepper::solve, "curvature"_a, "weights"_a, "gradient"_a, "trust"_a,
              "tolerance"_a, "usual_gain"_a, "seconds"_a, "step"_a.noconvert(),
              "leverage"_a.noconvert().none(), "image"_a.noconvert() = nb::none(),

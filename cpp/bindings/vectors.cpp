@@ -30,21 +30,32 @@ nb::object exceeding(const Owned<Support>& owned, In<double> vector, In<double> 
     return to_numpy(std::move(places));
 }
 
-// Adds to all the weights of each feature that has them all the constant that its penalty prefers.
+// Clips the weights to their bounds, and adds to all those of each feature that has them all the
+// constant that its penalty prefers.
 void balance(const Owned<Support>& owned, In<double> l1, In<double> l2, bool grouped,
-             Out<double> weights) {
+             Out<double> weights, std::optional<In<double>> low, std::optional<In<double>> high) {
     const Support support = owned.view;
     require(length(weights) == support.size() && length(l1) == support.features &&
                 length(l2) == support.features,
             "a vector does not match its support");
+    const Bounds bounds = bounds_of(low, high, support);
+    const Index m = support.scores;
     std::vector<double> copy;
-    for (Index l = 0; support.scores > 1 && l < support.features; ++l) {
-        double *first = weights.data() + support.begin(l),
-               *last = weights.data() + support.begin(l + 1);
-        if (last - first < support.scores) continue;
-        copy.assign(first, last);
-        const double shift = best_shift(copy, l1.data()[l], l2.data()[l], grouped);
-        for (double* w = first; w < last; ++w) *w -= shift;
+    for (Index l = 0; l < support.features; ++l) {
+        double* const all = weights.data();
+        const auto snap = [&] {
+            if (bounds)
+                support.for_feature(l,
+                                    [&](Index e, Index k) { all[e] = bounds(l, k).snap(all[e]); });
+        };
+        snap();
+        if (m == 1 || support.begin(l + 1) - support.begin(l) < m) continue;
+        double* const w = all + support.begin(l);
+        copy.assign(w, w + m);
+        const double best = best_shift(copy, l1.data()[l], l2.data()[l], grouped);
+        const double shift = allowed_shift(bounds, l, m, [w](Index k) { return w[k]; }, best);
+        for (Index k = 0; k < m; ++k) w[k] -= shift;
+        if (shift != 0) snap();
     }
 }
 
@@ -79,7 +90,9 @@ nb::object largest(const Owned<Support>& owned, In<double> vector) {
 }  // namespace
 
 void bind_vectors(nb::module_& module) {
-    module.def("balance", balance);
+    using namespace nb::literals;
+    module.def("balance", balance, "support"_a, "l1"_a, "l2"_a, "grouped"_a,
+               "weights"_a.noconvert(), "low"_a = nb::none(), "high"_a = nb::none());
     module.def("penalty", penalty);
     module.def("largest", largest);
     module.def("exceeding", exceeding);

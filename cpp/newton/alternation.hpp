@@ -1,11 +1,11 @@
-// Minimises a model with norms. Proximal steps decide which weights are zero, and between them
-// conjugate gradients run on the rest, where the norms are smooth.
+// Minimises a model with norms or bounds. Proximal steps decide which weights are zero or held, and
+// between them conjugate gradients run on the rest, where the penalty is smooth.
 #pragma once
 
 #include "newton/conjugate_gradients.hpp"
 #include "penalty/descent.hpp"
 
-// The nonzero groups, with their norms expanded to second order.
+// The weights of the nonzero groups that no bound holds, with the norms expanded to second order.
 template <class T>
 class Face {
   public:
@@ -24,16 +24,22 @@ class Face {
             double radius = 0, stiffness = 0;
             for (Index e = first; e < end; ++e) radius += model.point(e) * model.point(e);
             radius = group.size == 1 ? std::abs(model.point(first)) : std::sqrt(radius);
-            if (radius == 0 && group.strength > 0) continue;
+            if ((radius == 0 && group.strength > 0) || (group.size == 1 && model.is_held(first)))
+                continue;
             const double bend = group.size > 1 ? group.strength / radius : 0;
             for (Index e = first; e < end; ++e) {
+                if (group.size > 1 && model.is_held(e)) continue;
+                if (!model.limits.empty()) loose_.push_back(e);
                 const double along = group.strength > 0 ? model.point(e) / radius : 0;
                 along_[e] = T(along), bend_[e] = T(bend * std::max(1 - along * along, 0.0));
                 scale[e] = diagonal[e] + bend_[e];
                 residual[e] = T(-slope[e] - group.strength * along);
                 stiffness += diagonal[e] * along * along;
             }
-            if (group.strength > 0) rays_.push_back({group, radius, 0, stiffness, T(bend)});
+            const bool may_cross = group.size > 1 || model.limits.empty() ||
+                                   model.limits[first].towards(-model.point(first)) != 0;
+            if (group.strength > 0 && may_cross)
+                rays_.push_back({group, radius, 0, stiffness, T(bend)});
         }
         model.metric.for_blocks([&](Index b, int) {
             Metric<T>::factorise(
@@ -44,6 +50,13 @@ class Face {
 
     const T* scale() const { return scale_; }
     bool is_interrupted() { return false; }
+
+    bool is_balanced(Index l) const {
+        const T *first = scale_ + model_.at.support.begin(l),
+                *end = first + model_.at.support.scores;
+        return model_.is_balanced(l) &&
+               (model_.limits.empty() || std::find(first, end, kInfinity<T>) == end);
+    }
 
     double bend() {
         const T* p = model_.direction;
@@ -60,11 +73,12 @@ class Face {
         return curvature;
     }
 
-    // A step may carry groups through zero, as long as bringing them back costs less than it gains.
+    // A step may carry groups through zero, or weights past their bounds, as long as bringing them
+    // back costs less than it gains.
     double admit(double length, double energy, double curvature) {
         double regret = regret_at(length);
-        for (int cuts = 0;
-             regret - regret_ > kMostRegret * length * (energy - length * curvature / 2);
+        for (int cuts = 0; length > 0 && regret - regret_ > kMostRegret * length *
+                                                                (energy - length * curvature / 2);
              regret = regret_at(length))
             length = ++cuts < 30 ? length / 2 : 0;
         regret_ = regret;
@@ -100,6 +114,11 @@ class Face {
         for (const Ray& ray : rays_)
             if (const double past = -(ray.radius + length * ray.rate); past > 0)
                 regret += past * std::min(2 * ray.group.strength, ray.stiffness * past / 2);
+        const T *p = model_.direction, *diagonal = model_.metric.diagonal;
+        for (const Index e : loose_) {
+            const double x = model_.point(e) + length * p[e], past = x - model_.limits[e].clip(x);
+            regret += diagonal[e] * past * past / 2;
+        }
         return regret;
     }
 
@@ -108,6 +127,7 @@ class Face {
     Vector<T> scale_;
     std::vector<T> along_, bend_;
     std::vector<Ray> rays_;
+    std::vector<Index> loose_;  // the coordinates on the face, if there are bounds
     double regret_ = 0;
 };
 
@@ -123,7 +143,7 @@ class Alternation {
           point_(at_.size()),
           move_(at_.size()) {
         const Support& support = at_.support;
-        for (Index l = 0; l < support.features; ++l)
+        for (Index l = 0; l < support.features; l = model.penalty.end(l))
             if (at_.reach[l] > 0)
                 for_groups(support, model.penalty, l,
                            [&](Group group) { groups_.push_back(group); });
@@ -145,6 +165,7 @@ class Alternation {
             Face<T> face(model_, groups_, slope_);
             conjugate_gradients(model_, face,
                                 std::clamp(wanted, std::min(tolerance, kLoosest), kLoosest));
+            project();
             promise = proximal_step();
             double gain = gain_since_saved();
             // Conjugate gradients went too far from where the face holds.
@@ -187,14 +208,45 @@ class Alternation {
                 .push_back(group);
     }
 
+    // Brings the weights back within their bounds.
+    void project() {
+        if (model_.limits.empty()) return;
+        std::fill(move_.begin(), move_.end(), 0.0);
+        bool is_outside = false;
+        for (Index e = 0; e < at_.support.weights(); ++e) {
+            point_[e] = model_.point(e);
+            move_[e] = model_.limits[e].clip(point_[e]) - point_[e];
+            is_outside |= move_[e] != 0;
+        }
+        if (is_outside) try_move(), take_move();
+    }
+
+    // Completes the move with the intercepts' response to it. Returns its curvature.
+    double try_move() {
+        const Support& support = at_.support;
+        const T* mean = model_.metric.mean;
+        double* intercepts = move_.data() + support.weights();
+        for (Index l = 0; model_.metric.is_centred() && l < support.features; ++l)
+            support.for_feature(l, [&](Index e, Index k) { intercepts[k] -= mean[e] * move_[e]; });
+        std::copy(move_.begin(), move_.end(), static_cast<T*>(model_.direction));
+        return model_.multiply();
+    }
+
+    void take_move() {
+        axpy(slope_, 1.0, static_cast<T*>(model_.image), at_.size());
+        const Index n = at_.support.weights();
+        for (Index e = 0; e < n; ++e)  // zeros are exact
+            step_[e] = point_[e] + move_[e] == 0 ? -model_.request.weights[e] : step_[e] + move_[e];
+        for (Index e = n; e < at_.size(); ++e) step_[e] += move_[e];
+    }
+
     // Returns the fall that the metric promised, which measures the distance from the optimum.
     double proximal_step() {
         const Support& support = at_.support;
         const Index n = support.weights();
         const T* mean = model_.metric.mean;
-        const double centring = model_.metric.is_centred();
-        T* direction = model_.direction;
         for (double& stiffness = model_.stiffness;;) {
+            const double centring = model_.metric.is_centred();
             for (Index l = 0; l < support.features; ++l)
                 support.for_feature(l, [&](Index e, Index k) {
                     gradient_[e] = slope_[e] - centring * mean[e] * slope_[n + k];
@@ -203,11 +255,7 @@ class Alternation {
             for (Index e = 0; e < at_.size(); ++e)
                 gradient_[e] *= 1 / stiffness, point_[e] = model_.point(e);
             descend(stiffness);
-            for (Index l = 0; l < support.features; ++l)
-                support.for_feature(
-                    l, [&](Index e, Index k) { move_[n + k] -= centring * mean[e] * move_[e]; });
-            std::copy(move_.begin(), move_.end(), direction);
-            const double curvature = model_.multiply();
+            const double curvature = try_move();
             double fall = -dot<double>(slope_, move_.data(), at_.size());
             for (const Group& group : groups_)
                 fall -= group.strength * growth(
@@ -219,10 +267,7 @@ class Alternation {
             if (stiffness > kUnfit && model_.renew_metric(true)) partition();
             if (overshoot > kMostOvershoot && !model_.is_exhausted()) continue;
             if (!(overshoot <= kMostOvershoot)) return promise;
-            axpy(slope_, 1.0, static_cast<T*>(model_.image), at_.size());
-            for (Index e = 0; e < at_.size(); ++e)
-                step_[e] =
-                    point_[e] + move_[e] == 0 ? -model_.request.weights[e] : step_[e] + move_[e];
+            take_move();
             balance();
             return promise;
         }
@@ -230,7 +275,8 @@ class Alternation {
 
     void descend(double stiffness) {
         const Metric<T>& metric = model_.metric;
-        Quadratic<T> quadratic(metric, gradient_.data(), point_.data(), move_.data());
+        Quadratic<T> quadratic(metric, gradient_.data(), point_.data(), move_.data(),
+                               model_.limits);
         // The Hessian's own step is worth finding exactly; a rougher metric's only roughly.
         const double budget =
             metric.shape.exact ? 5 * metric.shape.cost + 1e6 : 2 * model_.product_cost();
@@ -242,32 +288,45 @@ class Alternation {
         });
     }
 
+    // Shifts the weights of each feature that has them all, as far as the penalty gains by it.
     void balance() {
         const Support& support = at_.support;
+        const Strengths& penalty = model_.penalty;
         const Index m = support.scores;
         const T* extra = model_.extra;
-        std::vector<double> w;
-        for (Index l = 0; m > 1 && l < support.features; ++l) {
-            const Index first = support.begin(l);
-            if (support.begin(l + 1) - first < m || at_.reach[l] == 0) continue;
-            w.resize(m);
-            for (Index k = 0; k < m; ++k) w[k] = model_.point(first + k);
-            const Strengths& penalty = model_.penalty;
-            double shift = best_shift(w, penalty.l1[l], penalty.l2[l], penalty.grouped);
+        std::vector<double> w, shifts;
+        for (Index l = 0; m > 1 && l < support.features; l = penalty.end(l)) {
+            const Index first = support.begin(l), size = support.begin(penalty.end(l)) - first;
+            if (size < m * (penalty.end(l) - l) || at_.reach[l] == 0) continue;
+            shifts.clear();
             // The damping is not blind to a shift, and may allow only part of it.
-            const double slope = sum_of(slope_ + first, m), curvature = sum_of(extra + first, m);
-            const auto change = [&] {
-                double total = shift * (shift * curvature / 2 - slope);
+            double slope = 0, curvature = 0;
+            for (Index e = first; e < first + size; e += m) {
+                const auto point = [&](Index k) { return model_.point(e + k); };
+                w.resize(m);
+                for (Index k = 0; k < m; ++k) w[k] = point(k);
+                const double best = best_shift(w, penalty.l1[l], penalty.l2[l], penalty.grouped);
+                const double shift =
+                    allowed_shift(penalty.bounds, l + (e - first) / m, m, point, best);
+                shifts.insert(shifts.end(), m, shift);
+                slope += shift * sum_of(slope_ + e, m);
+                curvature += shift * shift * sum_of(extra + e, m);
+            }
+            const auto change = [&](double share) {
+                double total = share * (share * curvature / 2 - slope);
                 for_groups(support, penalty, l, [&](Group group) {
-                    total += group.strength * growth(
-                                                  group, [&](Index e) { return model_.point(e); },
-                                                  [&](Index) { return -shift; });
+                    total +=
+                        group.strength * growth(
+                                             group, [&](Index e) { return model_.point(e); },
+                                             [&](Index e) { return -share * shifts[e - first]; });
                 });
                 return total;
             };
-            for (int cuts = 0; shift != 0 && !(change() < 0); ++cuts)
-                shift = cuts < 3 ? shift / 3 : 0;
-            for (Index e = first; shift != 0 && e < first + m; ++e) {
+            double share = curvature > 0;
+            for (int cuts = 0; share != 0 && !(change(share) < 0); ++cuts)
+                share = cuts < 3 ? share / 3 : 0;
+            for (Index e = first; share != 0 && e < first + size; ++e) {
+                const double shift = share * shifts[e - first];
                 step_[e] = model_.point(e) == shift ? -model_.request.weights[e] : step_[e] - shift;
                 slope_[e] -= extra[e] * shift;
             }

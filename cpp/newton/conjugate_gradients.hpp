@@ -9,6 +9,7 @@ struct Everywhere {
     Model<T>& model;
 
     const T* scale() const { return model.metric.diagonal; }
+    bool is_balanced(Index l) const { return model.is_balanced(l); }
     double bend() { return 0; }
     double admit(double length, double, double) { return length; }
     bool is_interrupted() { return model.renew_metric(); }
@@ -29,8 +30,8 @@ Progress conjugate_gradients(Model<T>& model, Region& region, double tolerance) 
     Progress progress;
     double first = 0, last = 0, latest_gain = 0;
     for (Index i = 0;; ++i) {
-        const double energy =
-            model.metric.solve(r, z, region.scale(), [&](Index l) { return model.is_balanced(l); });
+        const double energy = model.metric.solve(r, z, region.scale(),
+                                                 [&](Index l) { return region.is_balanced(l); });
         first = i ? first : energy;
         progress.left = energy / first;
         // A small residual can hide a flat direction, so the gains must have died down too (Nash).

@@ -1,6 +1,6 @@
 // The model of one Newton step d from weights w: g'd + d'(H + damping) d / 2 + penalty(w + d).
-// A smooth one is minimised by conjugate gradients. With norms, these run on the nonzero weights,
-// in turns with proximal steps that decide which those are.
+// A smooth one is minimised by conjugate gradients. With norms or bounds, these run on the weights
+// that neither holds, in turns with proximal steps that decide which those are.
 #pragma once
 
 #include "curvature/metric.hpp"
@@ -34,8 +34,8 @@ class Model {
           Workspace& workspace)
         : at(at),
           penalty(penalty),
-          is_smooth(std::all_of(penalty.l1, penalty.l1 + at.support.features,
-                                [](double l1) { return l1 == 0; })),
+          is_smooth(!penalty.bounds && std::all_of(penalty.l1, penalty.l1 + at.support.features,
+                                                   [](double l1) { return l1 == 0; })),
           metric(at),
           extra(at.size()),
           residual(at.size()),
@@ -46,7 +46,12 @@ class Model {
           workspace_(workspace),
           n_(at.support.weights()),
           m_(at.support.scores),
-          last_work_(work) {}
+          last_work_(work) {
+        if (!penalty.bounds) return;
+        limits.resize(at.size());
+        for (Index l = 0; l < at.support.features; ++l)
+            at.support.for_feature(l, [&](Index e, Index k) { limits[e] = penalty.bounds(l, k); });
+    }
 
     const Coordinates at;
     const Strengths penalty;
@@ -54,7 +59,8 @@ class Model {
     Metric<T> metric;
     const Vector<T> extra;  // the ridge and the damping
     const Vector<T> residual, direction, image;
-    std::vector<double> slope;  // of the smooth part at the step, kept only beside norms
+    std::vector<double> slope;     // of the smooth part at the step, kept only beside norms
+    std::vector<Interval> limits;  // of each coordinate, if there are bounds
     Request request{};
     Outcome outcome;
     Index renewals = 0;    // of the metric
@@ -92,11 +98,14 @@ class Model {
 
     double strictness(double gain) const { return std::min(request.usual_gain / gain, 1.0); }
     double point(Index e) const { return request.weights[e] + request.step[e]; }
+    bool is_held(Index e) const {
+        return !limits.empty() && limits[e].holds(request.weights[e], request.step[e]);
+    }
     double product_cost() const {
         return hessian_->cost() + (is_smooth ? 10 : 40) * double(at.size()) + 5e3;
     }
 
-    // Whether the optimum has the feature's weights at sum zero.
+    // Whether the optimum has the feature's weights at sum zero, unless a bound holds one.
     bool is_balanced(Index l) const {
         return at.support.begin(l + 1) - at.support.begin(l) == m_ &&
                (penalty.grouped || penalty.l1[l] == 0);
@@ -172,25 +181,32 @@ class Model {
             return 0;
         }
         for (Index e = n_; e < n_ + m_; ++e) slope[e] = has_intercept * g[e];
-        double unrest = 0, groups = 0;
-        for (Index l = 0; l < at.support.features; ++l) {
+        for (Index l = 0; l < at.support.features; ++l)
             at.support.for_feature(l, [&](Index e, Index k) {
                 slope[e] = g[e] + penalty.l2[l] * w[e] - centre_[l] * pulls[k];
             });
+        const auto unless_blocked = [&](Index e, double force) {
+            return !limits.empty() && limits[e].blocks(w[e], force) ? 0 : force;
+        };
+        double unrest = 0, groups = 0;
+        for (Index l = 0; l < at.support.features; l = penalty.end(l))
             for_groups(at.support, penalty, l, [&](Group group) {
-                const double radius = norm(w + group.first, group.size),
-                             pull = norm(&slope[group.first], group.size);
-                const double excess = pull > group.strength ? 1 - group.strength / pull : 0;
+                const Index first = group.first, end = first + group.size;
+                const double radius = norm(w + first, group.size);
+                const double bend = radius > 0 ? group.strength / radius : 0;
                 double square = 0;
-                for (Index e = group.first; e < group.first + group.size; ++e) {
-                    r[e] = T(radius > 0 ? -slope[e] - group.strength * w[e] / radius
-                                        : -slope[e] * excess);
-                    square += double(r[e]) * r[e];
+                for (Index e = first; e < end; ++e) {
+                    const double force = unless_blocked(e, -slope[e] - bend * w[e]);
+                    r[e] = T(force), square += force * force;
                 }
-                if (group.strength > 0)
-                    unrest += std::min(std::sqrt(square) / group.strength, 1.0), ++groups;
+                double size = std::sqrt(square);
+                if (radius == 0) {
+                    const double excess = size > group.strength ? 1 - group.strength / size : 0;
+                    for (Index e = first; e < end; ++e) r[e] *= T(excess);
+                    size *= excess;
+                }
+                if (group.strength > 0) unrest += std::min(size / group.strength, 1.0), ++groups;
             });
-        }
         return unrest / std::max(groups, 1.0);
     }
 

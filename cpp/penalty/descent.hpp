@@ -1,5 +1,6 @@
-// The proximal step in a metric M: minimises g'd + d'M d / 2 + the norms of x + d. Coordinate
-// descent finds the zeros, and Newton steps on the rest overcome bad conditioning.
+// The proximal step in a metric M: minimises g'd + d'M d / 2 + the norms of x + d, within the
+// bounds. Coordinate descent finds the zeros, and Newton steps on the rest overcome bad
+// conditioning.
 #pragma once
 
 #include "curvature/metric.hpp"
@@ -9,8 +10,13 @@
 template <class T>
 class Quadratic {
   public:
-    Quadratic(const Metric<T>& metric, const double* gradient, const double* point, double* step)
-        : g_(gradient), x_(point), step_(step), places_(metric.at.size()) {
+    Quadratic(const Metric<T>& metric, const double* gradient, const double* point, double* step,
+              const std::vector<Interval>& limits)
+        : g_(gradient),
+          x_(point),
+          step_(step),
+          limits_(limits.empty() ? nullptr : limits.data()),
+          places_(metric.at.size()) {
         Index slots = 1;  // slot 0 stays zero, for the coordinates outside all blocks
         for (Index e = 0; e < metric.at.size(); ++e)
             places_[e].own = metric.diagonal[e], step[e] = 0;
@@ -28,6 +34,12 @@ class Quadratic {
 
     double value(Index e) const { return x_[e] + step_[e]; }
     double step(Index e) const { return step_[e]; }
+    Interval limit(Index e) const { return limits_ ? limits_[e] : Interval{}; }
+    bool is_held(Index e) const { return limits_ && limits_[e].holds(x_[e], step_[e]); }
+    // As much of a step from `from` as stays within the bounds.
+    double clip(Index e, double from, double step) const {
+        return limits_ ? std::clamp(step, limits_[e].low - from, limits_[e].high - from) : step;
+    }
     double curvature(Index e) const { return places_[e].own; }
     bool is_alone(Index e) const { return !places_[e].row; }
     double slope(Index e) const {
@@ -61,6 +73,7 @@ class Quadratic {
 
     const double *g_, *x_;
     double* step_;
+    const Interval* limits_;
     std::vector<Place> places_;
     Buffer buffer_;
     T* products_;  // the blocks times the step
@@ -111,7 +124,7 @@ class Descent {
     bool on_face(const Group& group) const {
         bool nonzero = group.strength == 0;
         for (Index k = 0; k < group.size && !nonzero; ++k) nonzero = q_.value(group.first + k) != 0;
-        return nonzero;
+        return nonzero && !(group.size == 1 && q_.is_held(group.first));
     }
 
     // Moves that gain less than `least` are skipped: a move costs far more than a look.
@@ -120,10 +133,10 @@ class Descent {
         const double x = q_.value(e), slope = q_.slope(e), curvature = q_.curvature(e);
         const double pull = curvature * x - slope, excess = std::abs(pull) - strength(group);
         if (x == 0 && excess <= kTie * strength(group)) return 0;
-        const double step =
+        const double wanted =
             excess > 0 ? -(slope + std::copysign(strength(group), pull)) / curvature : -x;
-        const double gain = curvature * step * step / 2;
-        if (gain >= least || excess <= 0) spent_ += q_.move(e, step);
+        const double step = q_.clip(e, x, wanted), gain = curvature * step * (wanted - step / 2);
+        if (gain >= least || excess <= 0 || step != wanted) spent_ += q_.move(e, step);
         return gain;
     }
 
@@ -132,6 +145,7 @@ class Descent {
         const Index first = group.first, size = group.size;
         const double strength = this->strength(group);
         from_.resize(size), slopes_.resize(size), pulls_.resize(size), metric_.resize(size);
+        rooms_.resize(size);
         for (Index k = 0; k < size; ++k)
             from_[k] = q_.value(first + k), slopes_[k] = q_.slope(first + k);
         spent_ += kLook * double(size);
@@ -140,13 +154,16 @@ class Descent {
         for (double stiffness = 1;;) {
             for (Index k = 0; k < size; ++k) {
                 metric_[k] = stiffness * q_.curvature(first + k);
-                pulls_[k] = metric_[k] * from_[k] - slopes_[k];
+                const double pull = metric_[k] * from_[k] - slopes_[k];
+                rooms_[k] = std::abs(q_.limit(first + k).towards(pull));
+                pulls_[k] = rooms_[k] > 0 ? std::abs(pull) : 0;
             }
             const double radius = shrunk_norm(strength, start);
             for (Index k = 0; k < size; ++k) {
                 const double now = q_.value(first + k);
-                const double step =
-                    -(slopes_[k] * radius + strength * from_[k]) / (metric_[k] * radius + strength);
+                const double step = q_.clip(first + k, from_[k],
+                                            -(slopes_[k] * radius + strength * from_[k]) /
+                                                (metric_[k] * radius + strength));
                 spent_ += kLook + q_.move(first + k, radius > 0 ? step + (from_[k] - now) : -now);
             }
             double assumed = 0, actual = 0;
@@ -160,19 +177,25 @@ class Descent {
         }
     }
 
-    // The r >= 0 at which |pulls / (metric r + strength)| = 1, by Newton on the concave reciprocal.
+    // The r >= 0 at which |min(pulls / (metric r + strength), rooms / r)| = 1, by Newton on the
+    // reciprocal. That is concave but where a bound is met, so bisection stands by.
     double shrunk_norm(double strength, double radius) const {
         if (norm(pulls_.data(), Index(pulls_.size())) <= strength) return 0;
+        Interval bracket;
         for (int iteration = 0; iteration < 50; ++iteration) {
             double square = 0, rate = 0;
             for (std::size_t k = 0; k < pulls_.size(); ++k) {
-                const double inverse = 1 / (metric_[k] * radius + strength),
-                             ratio = pulls_[k] * inverse;
+                const double inverse = 1 / (metric_[k] * radius + strength);
+                double ratio = pulls_[k] * inverse, decay = inverse * metric_[k];
+                if (ratio * radius > rooms_[k]) decay = 1 / radius, ratio = rooms_[k] * decay;
                 square += ratio * ratio;
-                rate += ratio * ratio * inverse * metric_[k];
+                rate += ratio * ratio * decay;
             }
-            const double step = square * (std::sqrt(square) - 1) / rate;
-            radius = std::max(radius + step, 0.0);
+            (square > 1 ? bracket.low : bracket.high) = radius;
+            double step = std::max(square * (std::sqrt(square) - 1) / rate, -radius);
+            if (std::abs(step) > 1e-7 * radius && bracket.blocks(radius + step, step))
+                step = (bracket.low + bracket.high) / 2 - radius;
+            radius += step;
             if (!(std::abs(step) > 1e-7 * radius)) break;
         }
         return radius;
@@ -198,8 +221,9 @@ class Descent {
             for (Index i = group.first; i < group.first + group.size; ++i) {
                 along[i] = group.strength > 0 ? from[i] / radius : 0;
                 bend[i] = group.size > 1 ? group.strength / radius : 0;
-                unit[i] = 1 / std::sqrt(q_.curvature(face[i]) +
-                                        bend[i] * std::max(1 - along[i] * along[i], 0.0));
+                unit[i] = !q_.is_held(face[i]) /
+                          std::sqrt(q_.curvature(face[i]) +
+                                    bend[i] * std::max(1 - along[i] * along[i], 0.0));
                 direction[i] = -unit[i] * (q_.slope(face[i]) + group.strength * along[i]);
             }
         }
@@ -210,19 +234,25 @@ class Descent {
         });
         solve_factorised(factor.read(), n, direction.data());
 
-        // Follow the direction. A weight that reaches zero stays there, and the rest bend round it.
+        // Follow the direction. A weight that reaches zero or a bound stays there, and the rest
+        // bend round it.
         std::vector<std::pair<Index, std::vector<double>>> pinned;
         while (!Pool::cancelled()) {
             double length = 1;
             Index blocker = -1;
+            const auto stop = [&](Index i) {
+                const bool may_vanish = bend[i] == 0 && along[i] * direction[i] < 0;
+                return may_vanish ? 0 : q_.limit(face[i]).towards(direction[i]);
+            };
             for (Index i = 0; i < n; ++i)
-                if (const double room = -(from[i] + step[i]) / (unit[i] * direction[i]);
-                    bend[i] == 0 && along[i] * direction[i] < 0 && room < length)
-                    length = room, blocker = i;
+                if (const double room = (stop(i) - from[i] - step[i]) / (unit[i] * direction[i]);
+                    direction[i] != 0 && room < length)
+                    length = std::max(room, 0.0), blocker = i;
+            const double last = blocker < 0 ? 0 : stop(blocker) - from[blocker];
             for (Index i = 0; i < n; ++i)
                 step[i] += length * unit[i] * direction[i], direction[i] *= 1 - length;
             if (blocker < 0) break;
-            step[blocker] = -from[blocker];
+            step[blocker] = last;
             std::vector<double> response(direction.size());
             response[blocker] = 1;
             solve_factorised(factor.read(), n, response.data());
@@ -263,7 +293,7 @@ class Descent {
     Quadratic<T>& q_;
     const std::vector<Group>& groups_;
     const double softness_;
-    std::vector<double> from_, slopes_, pulls_, metric_;
+    std::vector<double> from_, slopes_, pulls_, metric_, rooms_;
     Square<double> factor_;
     double spent_ = 0;
 };

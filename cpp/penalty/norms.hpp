@@ -5,7 +5,7 @@
 #include <cmath>
 #include <vector>
 
-#include "core/views.hpp"
+#include "penalty/bounds.hpp"
 
 struct Group {
     Index first, size;
@@ -20,19 +20,24 @@ inline double norm(const double* x, Index size) {
 struct Strengths {
     const double *l1, *l2;
     bool grouped;
+    const Index* ends = nullptr;  // if groups span features
+    Bounds bounds = {};
+
+    // The first feature that shares no group with l.
+    Index end(Index l) const { return ends ? ends[l] : l + 1; }
 };
 
-// Calls body(group) on a feature's weights.
+// Calls body(group) on the weights of the features from l to penalty.end(l).
 template <class Body>
 ALWAYS_INLINE void for_groups(const Support& support, const Strengths& penalty, Index l,
                               Body body) {
-    const Index first = support.begin(l), size = support.begin(l + 1) - first;
+    const Index first = support.begin(l), size = support.begin(penalty.end(l)) - first;
     if (size > 0 && penalty.grouped && penalty.l1[l] > 0) body(Group{first, size, penalty.l1[l]});
     else
         for (Index e = first; e < first + size; ++e) body(Group{e, 1, penalty.l1[l]});
 }
 
-// The norms and the ridge.
+// The norms and the ridge, where no group spans features.
 inline double penalty_of(const Support& support, const Strengths& penalty, const double* weights) {
     double total = 0;
     for (Index l = 0; l < support.features; ++l) {

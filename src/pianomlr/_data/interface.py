@@ -41,6 +41,11 @@ class Summary(NamedTuple):
     def columns(self, features: Indices) -> Summary:
         return Summary(*(values[features] for values in self))
 
+    def scaled(self, scale: Floats) -> Summary:
+        """By positive factors."""
+        mean, variance, low, high = self
+        return Summary(mean * scale, variance * scale**2, low * scale, high * scale)
+
 
 class Tangent(NamedTuple):
     """How to linearise the loss. The data remembers the probabilities at which it last did."""
@@ -136,6 +141,10 @@ class Data(ABC):
 
         With `single`, the copy may be rounded to float32.
         """
+
+    @abstractmethod
+    def rearranged(self, order: Indices, scale: Floats, single: bool) -> Data:
+        """The same rows with all the features in this `order`, and then multiplied by `scale`."""
 
     def densified(self) -> Data:
         """The same rows, as a dense copy where that can be had."""

@@ -84,6 +84,16 @@ class LocalData(Data):
         kind = SparseData if sparse.issparse(X) else DenseData
         return kind(X, self.targets, self.workspace, summary)
 
+    def rearranged(self, order: Indices, scale: Floats, single: bool) -> LocalData:
+        X, factors = self.X[:, order], scale.astype(np.float32 if single else np.float64)
+        if self.is_sparse:
+            X.data = X.data * factors[X.indices]
+            X.sort_indices()
+        else:
+            X = np.multiply(X, factors, order="C")
+        summary = self._summary and self._summary.columns(order).scaled(scale)
+        return type(self)(X, self.targets, self.workspace, summary)
+
     def with_one_score(self) -> LocalData:
         return type(self)(self.X, self.targets.with_one_score(), self.workspace, self._summary)
 

@@ -145,6 +145,14 @@ class ShardedData(Data):
         )
         return self._derived(partial(_columns, features=features, single=single), census)
 
+    def rearranged(self, order: Indices, scale: Floats, single: bool) -> ShardedData:
+        census = replace(
+            self._census,
+            column_entries=self._census.column_entries[order],
+            summary=self.summary.columns(order).scaled(scale),
+        )
+        return self._derived(partial(_rearranged, order=order, scale=scale, single=single), census)
+
     def with_one_score(self) -> ShardedData:
         return self._derived(_with_one_score, replace(self._census, n_scores=1))
 
@@ -259,6 +267,10 @@ def _at(data: LocalData, support: Support, question: Callable[..., Any], values:
 def _columns(data: LocalData, features: Indices, single: bool) -> Shard:
     """Sparse shards all stay sparse, for a dense one would centre its Gram blocks differently."""
     return Shard(data.columns(features, single and not data.is_sparse).X, data.targets)
+
+
+def _rearranged(data: LocalData, order: Indices, scale: Floats, single: bool) -> Shard:
+    return Shard(data.rearranged(order, scale, single).X, data.targets)
 
 
 def _with_one_score(data: LocalData) -> Shard:

@@ -6,7 +6,8 @@ Any table Q of class probabilities with the observed class totals gives the lowe
 
 Take Q = theta P + (1 - theta) Y~, where P is the model's table and Y~ is Y with as much of each
 over-predicted class relabelled as restores the totals. The first two terms are concave in Q and at
-P equal loss - <gradient, weights>, so the bound needs no pass over the rows beyond X'Y.
+P equal loss - <gradient, weights>, so the bound needs no pass over the rows beyond X'Y. With bounds
+on the weights, the same holds of the Lagrangian.
 """
 
 import numpy as np
@@ -24,6 +25,7 @@ def duality_gap(problem: Problem, weights: Weights, scan: Scan, objective: float
     gradient is more than rounding error."""
     if not problem.penalty.is_convex:
         return np.nan
+    scan = problem.penalty.relieved(weights, scan)
     if not problem.free.any():
         return _gap(problem, weights, scan, objective)
     return _gap_within_rounding(problem, weights, scan, objective)
@@ -36,6 +38,7 @@ def gap_of_step(problem: Problem, point: Point, image: Floats, rises: Floats) ->
         return np.nan
     divergence = float(point.sample.expected @ ((1 + rises) * np.log1p(rises) - rises))
     scan = Scan(point.loss - divergence, Weights(point.weights.support, point.gradient + image))
+    scan = problem.penalty.relieved(point.weights, scan)
     return _gap_within_rounding(problem, point.weights, scan, point.value)
 
 
@@ -53,7 +56,10 @@ def _gap_within_rounding(problem: Problem, weights: Weights, scan: Scan, objecti
     errors = np.where(problem.penalty.l2 > 0, 0, gradient_error(problem, objective))[
         support.feature
     ]
-    l1, sizes = problem.penalty.l1[support.feature], problem.penalty.sizes(support, gradient[:n])
+    l1, sizes = (
+        problem.penalty.l1[support.feature],
+        problem.penalty.dual_sizes(support, gradient[:n]),
+    )
     kept = np.where(sizes > l1, np.maximum(sizes - errors, l1) / (sizes + 1e-300), sizes > 0)
     kept = np.append(kept, np.abs(gradient[n:]) > error)
     if (
@@ -78,7 +84,7 @@ def _gap(problem: Problem, weights: Weights, scan: Scan, objective: float) -> fl
     entropy = scan.loss - weights.values @ scan.gradient.on(weights.support)
     entropy -= over.sum() * data.offset_spread
 
-    if scan.largest is None and not penalty.is_smooth:
+    if scan.largest is None and penalty.has_lasso:
         problem, scan = _contenders(problem, scan, over, under)
         penalty, data, support = problem.penalty, problem.data, scan.gradient.support
 
@@ -98,6 +104,7 @@ def _gap(problem: Problem, weights: Weights, scan: Scan, objective: float) -> fl
     moves = problem.reach > 0  # the other features' gradients vanish with the intercepts'
     l1, l2 = np.where(moves, penalty.l1, np.inf), penalty.l2
     limit = 1 / max(1 + np.max(over / data.class_totals), _ratio(unlisted, l1).max(initial=0))
+    l1 = penalty.allotted(sizes, l1)
     if penalty.grouped or support.is_full:
         sizes, l1, l2 = sizes.reshape(data.n_features, -1), l1[:, None], l2[:, None]
     else:
@@ -108,7 +115,7 @@ def _gap(problem: Problem, weights: Weights, scan: Scan, objective: float) -> fl
         return float(theta * entropy - np.vdot(beyond, beyond / np.where(l2 > 0, l2, np.inf)) / 2)
 
     thetas = {limit}
-    if not penalty.is_smooth:  # without a ridge the conjugate is infinite beyond l1
+    if penalty.has_lasso:  # without a ridge the conjugate is infinite beyond l1
         ratio = _ratio(sizes, l1)
         limit = min(limit, 1 / (ratio * (l2 == 0)).max(initial=1))
         thetas = {limit, min(limit, 1 / ratio.max(initial=1))}
@@ -136,12 +143,14 @@ def _listed_sizes(problem: Problem, gradient: Weights) -> Floats:
 def _contenders(problem: Problem, scan: Scan, over: Floats, under: Floats) -> tuple[Problem, Scan]:
     """Without the features that stay below their lasso, and so add nothing, if those are most."""
     gradient, intercepts = scan.gradient.dense_coef(), scan.gradient.intercepts
-    room, m = problem.penalty.l1 - _slack(problem, over, under), len(intercepts)
-    if problem.penalty.grouped:
-        features = np.flatnonzero(np.sqrt(np.einsum("kl,kl->l", gradient, gradient)) >= room)
+    penalty, slack, m = problem.penalty, _slack(problem, over, under), len(intercepts)
+    if penalty.grouped:
+        ratios = penalty.pooled((scan.feature_norms() + slack) / problem.hurdle)
+        features = np.flatnonzero((ratios >= 1) | (penalty.l1 == 0))
     else:
+        room = penalty.l1 - slack
         features = np.unique(np.flatnonzero(np.abs(gradient.T) >= room[:, None]) // m)
-    if not 0 < len(features) < len(room) / 8:
+    if not 0 < len(features) < len(slack) / 8:
         return problem, scan
     narrow = Weights.from_coef(gradient[:, features], intercepts)
     return problem.columns(features), Scan(scan.loss, narrow)

@@ -60,6 +60,8 @@ class Problem:
     def streams(self) -> bool:
         """Whether a scan takes a few classes at a time, and never holds the whole gradient."""
         data, large = self.data, self.frugal and self.everything.size > 2**22
+        if self.penalty.bounds is not None:  # the largest gradients may be those that bounds bear
+            return False
         return data.n_scores > 1 and (large or (data.is_sparse and data.n_scores > 256))
 
     @cached_property
@@ -106,9 +108,10 @@ class Problem:
     def scan(
         self, weights: Weights, threshold: Floats, quota: Indices, single: bool = False
     ) -> Scan:
-        """At least what `Data.scan` lists. With groups, each feature's norm and no threshold."""
+        """At least what `Data.scan` lists, less what bounds bear. With groups, each feature's norm
+        and no threshold."""
         if not self.streams:
-            return self.data.whole_gradient(weights, single)
+            return self.penalty.relieved(weights, self.data.whole_gradient(weights, single))
         if self.penalty.grouped:
             threshold = np.full(self.data.n_features, np.inf)
         return self.data.scan(weights, threshold, quota, single)

@@ -74,20 +74,24 @@ def next_station(problem: Problem, alpha: float, past: list[Station], monitor: M
 
 
 def _extrapolated(problem: Problem, earlier: Weights, last: Weights, ahead: float) -> Weights:
-    """Along the line through two fits. Under a lasso, what would change sign stops at zero."""
-    if problem.penalty.is_smooth:
+    """Along the line through two fits. Under a lasso, what would change sign stops at zero.
+
+    The intercepts make up for that, and for what stops at a bound.
+    """
+    if not problem.penalty.has_lasso:
         step = last.values - earlier.on(last.support)
         return Weights(last.support, last.values + ahead * step)
     last = last.nonzero()
     support, n = last.support, last.support.n_weights
     values = last.values + ahead * (last.values - earlier.on(support))
-    agreement = values[:n] * last.values[:n]
-    if problem.penalty.grouped:
-        agreement = support.per_feature(agreement)[support.feature]
+    agreement = problem.penalty.per_unit(support, values[:n] * last.values[:n])
     crossed = (agreement < 0) & (problem.penalty.l1[support.feature] > 0)
-    lost = values[:n] * crossed * problem.centre[support.feature]
+    kept = np.where(crossed, 0, values[:n])
+    if bounds := problem.penalty.bounds:
+        kept = kept.clip(*bounds.over(support))
+    lost = (values[:n] - kept) * problem.centre[support.feature]
     values[n:] += np.bincount(support.score, lost, support.n_scores)
-    values[:n][crossed] = 0
+    values[:n] = kept
     return Weights(support, values)
 
 
@@ -114,5 +118,5 @@ def _scan(problem: Problem, weights: Weights, threshold: Floats) -> Scan:
 
 def _sizes(problem: Problem, scan: Scan, support: Support) -> Floats:
     if problem.penalty.grouped:
-        return scan.feature_norms()[support.feature]
+        return problem.penalty.pulls(scan)[support.feature]
     return np.abs(scan.gradient.on(support)[: support.n_weights])

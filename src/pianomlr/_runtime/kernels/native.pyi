@@ -147,7 +147,9 @@ class Model:
         single: bool,
         work: float,
         workspace: Workspace,
-        /,
+        ends: Indices | None = None,
+        low: Floats | None = None,
+        high: Floats | None = None,
     ) -> None: ...
     def solve(
         self,
@@ -178,7 +180,13 @@ def class_grams(
 # vectors.cpp
 
 def balance(
-    support: Support, l1: Floats, l2: Floats, grouped: bool, weights: Floats, /
+    support: Support,
+    l1: Floats,
+    l2: Floats,
+    grouped: bool,
+    weights: Floats,
+    low: Floats | None = None,
+    high: Floats | None = None,
 ) -> None: ...
 def penalty(
     support: Support, l1: Floats, l2: Floats, grouped: bool, weights: Floats, /

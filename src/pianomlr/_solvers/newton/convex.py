@@ -11,6 +11,7 @@ from ..._runtime.memory import SPARSE_ADVICE, require_memory
 from ..._runtime.types import Indices
 from ..monitor import Monitor, Solution
 from ..scaling import at_unit_weight
+from .alignment import Alignment
 from .controls import Controls
 from .iteration import Newton
 from .row_space import row_space_pays, solve_in_row_space
@@ -41,7 +42,7 @@ def solve_on_support(problem: Problem, start: Weights, monitor: Monitor) -> Solu
     inner, weights = problem.around(Weights(start.support, start.values.copy()))
     inner.penalty.balance(weights)
     with monitor.translating(lambda current: Weights(start.support, current.values)):
-        fit = converge(Newton(inner, weights, monitor, Controls.for_problem(inner)), bounded=False)
+        fit = _converge(inner, weights, monitor, with_gap=False)
     escape = fit.escape and fit.escape.beside(start.support)
     return fit._replace(weights=Weights(start.support, fit.weights.values), escape=escape)
 
@@ -54,7 +55,7 @@ def _is_better_dense(problem: Problem) -> bool:
 
 
 def needs_working_sets(problem: Problem) -> bool:
-    return not problem.penalty.is_smooth and problem.everything.n_weights > PROVEN_WEIGHTS
+    return problem.penalty.has_lasso and problem.everything.n_weights > PROVEN_WEIGHTS
 
 
 def _solve(problem: Problem, start: Weights, monitor: Monitor) -> Solution:
@@ -73,7 +74,17 @@ def _solve_everything(problem: Problem, start: Weights, monitor: Monitor) -> Sol
     weights = Weights(problem.everything, start.on(problem.everything))
     if start.support.n_weights:
         problem.penalty.balance(weights)  # features that had only some of their weights
-    return converge(Newton(problem, weights, monitor, Controls.for_problem(problem)), bounded=True)
+    return _converge(problem, weights, monitor, with_gap=True)
+
+
+def _converge(problem: Problem, start: Weights, monitor: Monitor, with_gap: bool) -> Solution:
+    alignment = Alignment(problem)
+    controls = Controls.for_problem(alignment.problem)
+    with monitor.translating(alignment.outward):
+        newton = Newton(alignment.problem, alignment.inward(start), monitor, controls)
+        fit = converge(newton, with_gap)
+    escape = fit.escape and alignment.outward(fit.escape, is_direction=True)
+    return fit._replace(weights=alignment.outward(fit.weights), escape=escape)
 
 
 def _solve_on_columns(
@@ -125,8 +136,10 @@ def _better_of_null_and(start: Weights, problem: Problem, monitor: Monitor) -> W
 
 def _check_memory(problem: Problem, n_features: int) -> None:
     m, threads = problem.data.n_scores, problem.data.workspace.threads
-    if not problem.penalty.is_smooth and problem.streams:
+    if problem.penalty.has_lasso and problem.streams:
         return
-    vectors = (10 if problem.penalty.is_smooth else 5) + threads
+    vectors = (
+        5 if problem.penalty.has_lasso else 10 if problem.penalty.is_smooth else 30
+    ) + threads
     task = f"Fitting {n_features:,} x {m:,} dense weights"
     require_memory(8.0 * vectors * n_features * m, task, SPARSE_ADVICE)

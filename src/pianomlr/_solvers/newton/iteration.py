@@ -100,6 +100,8 @@ class Newton:
                 single,
                 self.controls.work,
                 problem.data.workspace,
+                penalty.group_ends() if penalty.has_lasso else None,
+                *penalty.bounds or (),
             )
             self._model = single, model
         return self._model[1]

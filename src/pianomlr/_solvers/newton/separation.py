@@ -1,7 +1,8 @@
 """Whether unpenalised weights separate some classes, so that no optimum exists.
 
 They do if and only if some direction lowers no margin (the lead of a row's own class over another)
-and raises at least one. Only a direction that has been checked on every row is reported.
+and raises at least one, and no bound stands in its way. Only a direction that has been checked on
+every row is reported.
 """
 
 from functools import partial
@@ -110,6 +111,9 @@ def _by_linear_program(problem: Problem, start: Weights) -> Weights | None:
     total = total[used] / np.abs(total[used]).max()
     cost = np.where(feature == support.n_features, 1e-3, 1)[used]  # intercepts need no naming
 
+    falls, rises = (np.append(side, np.full(m, np.inf))[used] for side in _room(problem, support))
+    limits = np.column_stack([np.zeros(2 * len(cost)), np.append(rises, falls)])
+
     constraints, direction = sparse.csr_array((0, len(cost))), start
     for round_ in range(_ROUNDS):
         margins = _margins(problem, direction, max(2 * support.size, 500))
@@ -127,6 +131,7 @@ def _by_linear_program(problem: Problem, start: Weights) -> Weights | None:
             np.zeros(constraints.shape[0]),
             np.append(total, -total)[None],
             [1.0],
+            limits,
             method="highs-ds",
             options={"primal_feasibility_tolerance": 1e-10},
         )
@@ -142,7 +147,18 @@ def _by_linear_program(problem: Problem, start: Weights) -> Weights | None:
     return None
 
 
+def _room(problem: Problem, support: Support) -> tuple[Floats, Floats]:
+    """How far a direction may lower and raise each weight: not at all, or without end."""
+    if problem.penalty.bounds is None:
+        return (endless := np.full(support.n_weights, np.inf)), endless
+    low, high = problem.penalty.bounds.cone().over(support)
+    return -low, high
+
+
 def _if_separating(problem: Problem, direction: Weights) -> Weights | None:
+    support, (falls, rises) = direction.support, _room(problem, direction.support)
+    weights = direction.values[: support.n_weights].clip(-falls, rises)
+    direction = Weights(support, np.append(weights, direction.intercepts))
     return direction if _separates(_margins(problem, direction, 1)) else None
 
 

@@ -34,12 +34,12 @@ _EXACT = 1e-22  # of the squared residual, left by a solve that goes on to round
 class Judge:
     """Of one fit. Worth asking once a `share` of the objective is left to gain, or `least`."""
 
-    def __init__(self, problem: Problem, monitor: Monitor, bounded: bool = True) -> None:
+    def __init__(self, problem: Problem, monitor: Monitor, with_gap: bool = True) -> None:
         self.tol = max(monitor.tol, _FINEST_TOL) if monitor.stop == "optimal" else _FINEST_TOL
         is_small = problem.everything.n_weights <= PROVEN_WEIGHTS
-        self.needs_proof = bounded and (monitor.prove or is_small)
+        self.needs_proof = with_gap and (monitor.prove or is_small)
         self._is_strict = monitor.prove
-        self.seeks_proof = bounded and problem.penalty.is_smooth and _is_cheap(problem)
+        self.seeks_proof = with_gap and not problem.penalty.has_lasso and _is_cheap(problem)
         self.share, self.least = self.tol, _VANISHED * problem.data.least_count * problem.free.any()
         self.escape: Weights | None = None
         self._separation = Separation()
@@ -85,7 +85,7 @@ class Judge:
         if gap > np.clip(_LOOSE_GAP * np.sqrt(self.tol), 0, max(_LOOSEST_GAP, self.tol)) * value:
             return False
         if (
-            problem.penalty.is_smooth
+            not problem.penalty.has_lasso
             and _ridge_bound(problem, newton.point) > _LOOSE_RIDGE * allowed
         ):
             return False
@@ -98,16 +98,16 @@ class Judge:
         return self._fruitless >= _FRUITLESS
 
 
-def converge(newton: Newton, bounded: bool) -> Solution:
-    """Runs to the end. A full support may be `bounded` by a duality gap."""
-    judge, gap = Judge(newton.problem, newton.monitor, bounded), np.nan
-    if bounded and newton.loss.leverage is None and not newton.problem.free.any():
+def converge(newton: Newton, with_gap: bool) -> Solution:
+    """Runs to the end. A full support may be judged `with_gap`."""
+    judge, gap = Judge(newton.problem, newton.monitor, with_gap), np.nan
+    if with_gap and newton.loss.leverage is None and not newton.problem.free.any():
         judge.share = max(_POLISH * judge.share, _FINEST_TOL)
     status: Status | None = None
     while status is None:
         status = newton.descend(judge.share, judge.least)
         newton.settle()
-        if bounded:
+        if with_gap:
             gap = _gap(newton, judge)
         if status in (None, Status.STALLED):
             status = judge(newton, newton.value, gap) or status
@@ -156,7 +156,9 @@ def _ridge_bound(problem: Problem, point: Point) -> float:
     gradient = Weights(support, point.gradient)
     slope = np.outer(problem.centre, gradient.intercepts)
     slope -= gradient.dense_coef().T
-    slope -= l2[:, None] * point.weights.dense_coef().T
+    slope -= l2[:, None] * (weights := point.weights.dense_coef().T)
+    if bounds := problem.penalty.bounds:
+        slope *= np.where(slope > 0, weights < bounds.high, weights > bounds.low)
     return float(np.einsum("lk,lk->l", slope, slope) @ (0.5 / np.where(l2 > 0, l2, np.inf)))
 
 

@@ -15,6 +15,7 @@ from ..._objective.problem import Problem
 from ..._runtime.types import Indices
 from ..monitor import Monitor, Solution
 from ..result import Status
+from .alignment import Alignment
 from .controls import Controls
 from .iteration import Newton
 from .verdict import Judge
@@ -36,6 +37,7 @@ class WorkingSets:
         self._controls, self._judge = Controls.for_problem(problem), Judge(problem, monitor)
         self._multiple = np.inf  # of the lasso, in the last round
         self._newton: Newton | None = None
+        self._alignment: Alignment  # of its problem
         self._is_resumable = False  # the last round left its model up to date
 
     def solve(self, start: Weights, foreseen: Indices | None = None) -> Solution:
@@ -78,7 +80,8 @@ class WorkingSets:
         if not (status := self._judge(self._newton, value, gap)):
             return None
         fit = self._judge.solution(weights, value, gap, status)
-        return fit._replace(escape=fit.escape and fit.escape.beside(weights.support))
+        escape = fit.escape and self._alignment.outward(fit.escape, is_direction=True)
+        return fit._replace(escape=escape and escape.beside(weights.support))
 
     def _is_settled(self) -> bool:
         newton, judge = self._newton, self._judge
@@ -123,7 +126,10 @@ class WorkingSets:
                 self._multiple = 1.0
 
         is_zero = pull > _NEAR * self._multiple * l1
-        is_zero[nonzero.support.places_in(keys)] = False
+        if penalty.grouped:
+            is_zero &= penalty.pooled(1.0 * nonzero.support.counts)[keys // m] == 0
+        else:
+            is_zero[nonzero.support.places_in(keys)] = False
         keys, excess = keys[is_zero], (pull - self._multiple * l1)[is_zero]
         violators = keys[excess > 0]
         if len(keys) > room:
@@ -157,13 +163,15 @@ class WorkingSets:
             rounded = self._controls.single and judge.tol >= _SINGLE_TOL and not judge.needs_proof
             first = Weights(support, weights.on(support))
             inner, first = replace(self.problem, penalty=penalty).around(first, rounded)
+            self._alignment = Alignment(inner)
+            inner, first = self._alignment.problem, self._alignment.inward(first)
             self._newton = newton = Newton(inner, first, monitor, self._controls)
             status = newton.descend(np.inf, last=not is_complete)
             if is_complete and not (status or self._is_settled()):
                 status = newton.descend(judge.tol, max(share * newton.step.gain, judge.least))
         self._is_resumable = is_complete
         stalled = status if status is Status.STALLED and not self._is_settled() else None
-        return Weights(support, newton.weights.values), stalled
+        return Weights(support, self._alignment.outward(newton.weights).values), stalled
 
 
 def widened(problem: Problem, support: Support, keys: Indices) -> Support:
@@ -174,6 +182,7 @@ def widened(problem: Problem, support: Support, keys: Indices) -> Support:
     whole |= (problem.penalty.l1 == 0) & (problem.reach > 0)
     if problem.penalty.grouped:
         whole[keys // m] = True
+        whole |= (problem.penalty.pooled(1.0 * whole) > 0) & (problem.reach > 0)
         return Support.of_features(d, m, np.flatnonzero(whole))
     parts = [support.keys, keys, Support.of_features(d, m, np.flatnonzero(whole)).keys]
     merged = np.sort(np.concatenate(parts))
