@@ -85,7 +85,7 @@ def test_the_choice_is_that_in_memory(case):
 def test_a_count_gives_scikit_learns_stratified_folds(seed):
     rng, k = np.random.default_rng(seed), seed + 2
     y = rng.choice(list("dbeac"), 61, p=[0.03, 0.5, 0.07, 0.2, 0.2])
-    rows = sharded_rows(chunked(np.ones((61, 1)), 13), y, rng.integers(0, 2, 61), None, threads=3)
+    rows = sharded_rows(chunked(np.ones((61, 1)), 13), y, rng.integers(0, 2, 61), None, n_jobs=3)
     assert len(rows.shards) == 3
     for found, expected in zip(rows.stratified(k), StratifiedKFold(k).split(y, y), strict=True):
         for side, positions in zip(found, expected, strict=True):
@@ -99,7 +99,7 @@ def test_a_count_gathers_no_labels_and_warns_of_a_rare_class(monkeypatch):
 
 
 def test_folds_share_the_rows_and_are_freed():
-    rows = sharded_rows(chunked(X), Y, None, None, threads=1)
+    rows = sharded_rows(chunked(X), Y, None, None, n_jobs=1)
     shard, every = rows.shards[0].compute(), Classes(rows.labels, np.ones(3, bool))
     folds = [rows.data(split.train, None, every) for split in rows.stratified(3)]
     assert [fold.class_totals.sum() for fold in folds] == [50] * 3

@@ -126,6 +126,7 @@ class Data(ABC):
     least_count: float  # the smallest weight above zero that a row gives to a class
     offset_spread: float  # no two classes' offsets in one row differ by more
     workspace: native.Workspace
+    traffic: object = None  # with the workers that hold the rows, if any: for `verbose` to print
 
     @property
     @abstractmethod

@@ -56,19 +56,21 @@ def sharded_data(
     sample_weight: Any,
     offset: Any,
     class_weight: Any,
-    threads: int,
+    n_jobs: int | None,
     one_score: bool,
 ) -> tuple[ShardedData, Classes]:
     """Like `training_data`. Only class totals and column summaries come to this process."""
-    chunks = _Chunks(X, y, sample_weight, offset, threads)
+    chunks = _Chunks(X, y, sample_weight, offset, n_jobs)
     factors, classes = weigh_classes(class_weight, chunks.labels, chunks.totals)
     shards = chunks.into_shards(factors, classes, one_score and classes.modelled.sum() == 2)
     return ShardedData(chunks.cluster, shards), classes
 
 
-def sharded_rows(X: Any, y: Any, sample_weight: Any, offset: Any, threads: int) -> ShardedRows:
+def sharded_rows(
+    X: Any, y: Any, sample_weight: Any, offset: Any, n_jobs: int | None
+) -> ShardedRows:
     """For cross-validation, where each fold weighs the classes for itself."""
-    chunks = _Chunks(X, y, sample_weight, offset, threads)
+    chunks = _Chunks(X, y, sample_weight, offset, n_jobs)
     every = Classes(chunks.labels, np.ones(len(chunks.labels), bool))
     shards = chunks.into_shards(None, every, one_score=False)
     return ShardedRows(chunks.cluster, shards, chunks.labels, is_table(y))
@@ -77,9 +79,9 @@ def sharded_rows(X: Any, y: Any, sample_weight: Any, offset: Any, threads: int) 
 class _Chunks:
     """The checked chunks, kept on the workers, and the `labels` and `totals` of all classes."""
 
-    def __init__(self, X: Any, y: Any, sample_weight: Any, offset: Any, threads: int) -> None:
+    def __init__(self, X: Any, y: Any, sample_weight: Any, offset: Any, n_jobs: int | None) -> None:
         header(X)
-        self.cluster = cluster = Cluster(threads)
+        self.cluster = cluster = Cluster(n_jobs)
         rows = aligned_rows(cluster, X, y=y, sample_weight=sample_weight, offset=offset)
         self._kept = cluster.keep([task(_chunk, *row) for row in rows])
         del rows  # the workers free what nothing refers to

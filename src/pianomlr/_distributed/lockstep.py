@@ -32,6 +32,7 @@ class _Lockstep(Cluster):
     def __init__(self, cluster: Cluster, n_fits: int) -> None:
         vars(self).update(vars(cluster))  # the same scheduler, whatever a thread's default is
         self.own_threads = max(1, cluster.own_threads // n_fits)
+        self._sample_room = cluster.sample_room() / n_fits
         self._lock, self._running = Lock(), 0
         self._requests: list[_Request] = []
 

@@ -8,7 +8,6 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from .._runtime.threads import thread_count
 from .._validation.inputs import as_matrix, is_dask
 from .cluster import Cluster, Remote, task
 from .rows import aligned_rows, cut_like, heights, known_heights, row_blocks
@@ -37,7 +36,7 @@ def lazy_scores(model: Any, X: Any, offset: Any, finish: Callable[[Any], Any]) -
 def accuracy(model: Any, X: Any, y: Any, sample_weight: Any) -> float:
     model._check_fitted()
     model._match_columns(X, reset=False)
-    cluster, shared = Cluster(thread_count(model.n_jobs)), _frozen(model)
+    cluster, shared = Cluster(model.n_jobs), _frozen(model)
     rows = aligned_rows(cluster, X, y=y, sample_weight=sample_weight)
     right, total = cluster.reduce(np.add, [task(_hits, shared, *row[2:]) for row in rows])
     if total == 0:

@@ -4,7 +4,6 @@ every shard answers with the local kernels, and the answers are summed in a tree
 from __future__ import annotations
 
 import pickle
-import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
@@ -15,13 +14,14 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import sparse
 
-from .._data.interface import Data, Linearisation, Sample, Scan, Summary, Tangent
-from .._data.local import DenseData, LocalData, SparseData, local_data
+from .._data.interface import Data, Linearisation, Scan, Summary, Tangent
+from .._data.local import LocalData, local_data
 from .._data.support import Support, Weights
 from .._data.targets import Targets
 from .._runtime.kernels import native
 from .._runtime.types import Floats, Indices, Matrix
 from .cluster import Cluster, Remote, task
+from .samples import Quota, joined, part_within
 
 _SCAN_VALUES = 2**22  # of the gradient, or of a shard's scores, held at once by a scan
 
@@ -129,6 +129,9 @@ class ShardedData(Data):
         self.is_sparse, self.class_totals = census.is_sparse, census.class_totals
         self.least_count, self.offset_spread = census.least_count, census.offset_spread
         self.workspace = native.Workspace(cluster.own_threads)
+        self.traffic = cluster.traffic
+        self._quota = Quota(cluster.sample_room(), len(shards))
+        self._class_sums: Floats | None = None
 
     @property
     def summary(self) -> Summary:
@@ -176,21 +179,29 @@ class ShardedData(Data):
         self, weights: Weights, tangent: Tangent, out: Floats, single: bool = False
     ) -> Linearisation:
         """The sampled rows come to this process, so that the step needs no further round."""
-        answers = self._ask_at(weights, partial(_linearise, tangent=tangent, single=single))
-        loss, doubt, least, out[:], parts = self._cluster.reduce(_add_each, answers)
-        rows, sizes, *entries = zip(*parts, strict=True)
-        X = sparse.vstack(rows, format="csr") if self.is_sparse else np.concatenate(rows)
-        start = np.concatenate([[0], *sizes]).cumsum()
-        matrix = (SparseData if self.is_sparse else DenseData).view(X)
-        sample = Sample(matrix, np.arange(X.shape[0]), start, *map(np.concatenate, entries))
-        return Linearisation(float(loss), float(doubt), min(least), sample)
+        noise = tangent.noise
+        while True:
+            tangent = tangent._replace(noise=max(noise, self._quota.least_noise))
+            question = partial(_linearise, tangent=tangent, single=single)
+            allowances = self._quota.allowances.tolist()
+            answers = self._ask_at(weights, question, range(len(allowances)), allowances)
+            sums, parts = self._cluster.reduce_and_gather(_add_each, answers)
+            loss, doubt, least, out[:], sizes = sums
+            self._quota.learn(sizes, tangent.noise)
+            if all(parts):
+                return Linearisation(float(loss), float(doubt), min(least), joined(parts))
+            # Without a lag, the same noise draws the same sample, whose parts now have room.
+            noise, tangent = tangent.noise, tangent._replace(limited=False)
+            del parts
 
     def hessian(self, weights: Weights, centre: Floats) -> Floats:
         answers = self._ask_at(weights, partial(LocalData.hessian, centre=centre))
         return np.array(self._cluster.reduce(add, answers))
 
     def class_sums(self) -> Floats:
-        return np.array(self.total(LocalData.class_sums))
+        if self._class_sums is None:
+            self._class_sums = np.array(self.total(LocalData.class_sums))
+        return self._class_sums
 
     def scan(self, weights: Weights, threshold: Floats, quota: Indices, single: bool) -> Scan:
         """An entry can be judged only once it is summed, so the whole gradient has to travel:
@@ -228,12 +239,15 @@ class ShardedData(Data):
         message = self._cluster.message(question)
         return [task(_answer, message, *own) for own in zip(self._shards, *arguments, strict=True)]
 
-    def _ask_at(self, weights: Weights, question: Callable[..., Any]) -> list[Remote]:
+    def _ask_at(
+        self, weights: Weights, question: Callable[..., Any], *arguments: Sequence[Any]
+    ) -> list[Remote]:
         """A support outlasts many rounds, so it stays on the workers and only the values travel."""
         if self._placed is None or self._placed[0] is not weights.support:
             self._placed = weights.support, self._cluster.place(weights.support)
         supports = [self._placed[1]] * len(self._shards)
-        return self._ask(partial(_at, question=question, values=weights.values), supports)
+        at = partial(_at, question=question, values=weights.values)
+        return self._ask(at, supports, *arguments)
 
 
 def _most_excessive(block: Floats, threshold: Floats, quota: Indices) -> tuple[Indices, Indices]:
@@ -260,8 +274,10 @@ def _answer(message: bytes, shard: Shard, *arguments: Any) -> Any:
         shard.data.workspace.release()  # or every shard would hold scratch as large as the weights
 
 
-def _at(data: LocalData, support: Support, question: Callable[..., Any], values: Floats) -> Any:
-    return question(data, Weights(support, values))
+def _at(
+    data: LocalData, support: Support, *own: Any, question: Callable[..., Any], values: Floats
+) -> Any:
+    return question(data, Weights(support, values), *own)
 
 
 def _columns(data: LocalData, features: Indices, single: bool) -> Shard:
@@ -292,15 +308,13 @@ def _whole_gradient(data: LocalData, weights: Weights, single: bool) -> tuple[fl
 
 
 def _linearise(
-    data: LocalData, weights: Weights, tangent: Tangent, single: bool
-) -> tuple[Any, ...]:
-    """Shards that differ draw different samples."""
+    data: LocalData, weights: Weights, number: int, allowance: float, tangent: Tangent, single: bool
+) -> tuple[Any, Any]:
     gradient = np.empty(weights.support.size)
-    tangent = tangent._replace(seed=tangent.seed + zlib.crc32(data.targets.label[:1024].data))
+    tangent = tangent._replace(seed=tangent.seed + (number << 32))  # each shard draws its own
     loss, doubt, least, sample = data.linearise(weights, tangent, gradient, single)
-    rows = data.X[sample.row].astype(np.float32 if single else data.X.dtype, copy=False)
-    entries = np.diff(sample.start), sample.score, sample.weight, sample.expected
-    return loss, doubt, [least], gradient, [(rows, *entries)]
+    size, part = part_within(allowance, data, sample, single)
+    return (loss, doubt, [least], gradient, [size]), part
 
 
 def _normalisers(data: LocalData, weights: Weights) -> Floats:

@@ -38,17 +38,16 @@ def _checked(
 ) -> tuple[Data, Classes]:
     """With `one_score`, two classes share one score."""
     data: Data
-    threads = thread_count(n_jobs)
     if is_dask(X):
         from .._distributed.inputs import sharded_data
 
-        data, classes = sharded_data(X, y, sample_weight, offset, class_weight, threads, one_score)
+        data, classes = sharded_data(X, y, sample_weight, offset, class_weight, n_jobs, one_score)
     else:
         matrix = as_matrix(X)
         targets, classes = as_targets(y, matrix.shape[0], sample_weight, offset, class_weight)
         if one_score and targets.n_classes == 2:
             targets = targets.with_one_score()
-        data = local_data(matrix, targets, threads)
+        data = local_data(matrix, targets, thread_count(n_jobs))
     check_finite(data, X)
     return data, classes
 

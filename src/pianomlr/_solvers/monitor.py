@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
@@ -44,13 +45,15 @@ class Monitor:
     unit: float = field(default=1.0, init=False)  # of the objectives that it is given
     _progress: FitProgress | None = field(default=None, init=False)
 
-    def watch(self, solve: Callable[[], Solution]) -> Solution:
-        """Runs a solver, with a progress bar if `verbose`."""
+    def watch(self, solve: Callable[[], Solution], traffic: object) -> Solution:
+        """Runs a solver. With `verbose` it has a progress bar, and then any `traffic` is told."""
         if not self.verbose:
             return solve()
         with closing(FitProgress(self.tol)) as self._progress:
             solution = solve()
             self._progress.finish(solution.status)
+        if traffic is not None:
+            print(f"Dask: {traffic}", file=sys.stderr)
         return solution
 
     def inner(self, tol: float | None = None) -> Monitor:

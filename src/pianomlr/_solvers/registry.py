@@ -44,4 +44,6 @@ def run(name: str, problem: Problem, start: Weights, monitor: Monitor) -> Soluti
                 f"solver={name!r} cannot solve a problem with {trait}; solver='auto' can."
             )
     with one_blas_thread():
-        return monitor.watch(lambda: SOLVERS[name].solve(problem, start, monitor))
+        return monitor.watch(
+            lambda: SOLVERS[name].solve(problem, start, monitor), problem.data.traffic
+        )

@@ -21,7 +21,7 @@ from ..._distributed.inputs import sharded_rows
 from ..._distributed.lockstep import in_lockstep
 from ..._distributed.sharded import Shard
 from ..._distributed.shuffles import require_one_order
-from ..._runtime.threads import one_blas_thread, thread_count
+from ..._runtime.threads import one_blas_thread
 from ..._runtime.types import Floats, Indices, Matrix
 from ..._solvers.monitor import Monitor, Solution
 from ..._validation.classes import Classes, class_factors, weigh_classes
@@ -49,7 +49,7 @@ def sharded_folds(
         for_splitter.setdefault("groups", groups)
     scorer = _scorer(search.scoring, weight is not None, for_scorer)
     require_one_order({"X": X, "groups": for_splitter.get("groups")}, frames_together=False)
-    rows = sharded_rows(X, y, weight, offset, thread_count(search.n_jobs))
+    rows = sharded_rows(X, y, weight, offset, search.n_jobs)
     factors, classes = weigh_classes(search.class_weight, rows.labels, rows.totals())
     data = rows.data(None, factors, classes)
     check_finite(data, X)
