@@ -6,7 +6,7 @@ this module too.
 
 import json
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ from sklearn.feature_extraction.text import TfidfTransformer
 Matrix = Any  # a NumPy array or a SciPy sparse matrix
 
 _SCORES_PER_BLOCK = 1 << 20
+FLOAT32 = ":float32"  # after a case's name
 
 
 def _standardize(X: Matrix) -> Matrix:
@@ -49,6 +50,7 @@ class Case:
     l1_ratio: float
     optimum: float
     grouped: bool = False
+    dtype: str = "float64"  # in which the solvers get X; the judge keeps float64
 
     def load(self) -> tuple[Matrix, NDArray[Any]]:
         """Return X, prepared and in float64, and y."""
@@ -69,20 +71,30 @@ def case_sets(folder: str | Path | None) -> dict[str, list[Case]]:
     folder = None if folder is None else Path(folder)
     paths = [folder / "cases.json" if folder else Path(__file__).with_name("bundled_cases.json")]
     paths += folder.glob("rough-cases.json") if folder else []
-    return {
-        path.name: [Case(folder, **entry) for entry in json.loads(path.read_text())]
-        for path in paths
-    }
+    return {path.name: _read(path, folder) for path in paths}
+
+
+def _read(path: Path, folder: Path | None) -> list[Case]:
+    return [Case(folder, **entry) for entry in json.loads(path.read_text())]
 
 
 def load_cases(folder: str | Path | None, names: list[str] | None = None) -> list[Case]:
-    """Return the cases of all sets, or the named ones."""
-    sets = case_sets(folder)
-    cases = {case.name: case for each in sets.values() for case in each}
-    if unknown := [name for name in names or [] if name not in cases]:
-        files = " or ".join(sets)
-        raise ValueError(f"no case {', '.join(unknown)} in {files}; there are {', '.join(cases)}")
-    return [cases[name] for name in names or cases]
+    """Return the cases of all sets, or the named ones.
+
+    A name may also be that of a bundled case or of one in ``extra_cases.json``, and may end in
+    ``:float32``.
+    """
+    own = [case for each in case_sets(folder).values() for case in each]
+    if not names:
+        return own
+    extra = _read(Path(__file__).with_name("extra_cases.json"), Path(folder)) if folder else []
+    cases = {case.name: case for case in [*load_cases(None), *extra, *own]}
+    if unknown := [name for name in names if name.removesuffix(FLOAT32) not in cases]:
+        raise ValueError(f"no case {', '.join(unknown)}; there are {', '.join(cases)}")
+    return [
+        cases.get(name) or replace(cases[name.removesuffix(FLOAT32)], name=name, dtype="float32")
+        for name in names
+    ]
 
 
 def load_data(
@@ -105,6 +117,16 @@ def load_data(
             y, test = file["y"], file.get("test")
     X = _PREPS[prep](X.astype(np.float64))
     return X.tocsr().sorted_indices() if sparse.issparse(X) else np.ascontiguousarray(X), y, test
+
+
+def falling_alphas(X: Matrix, y: Any, case: Case, count: int) -> NDArray[np.float64]:
+    """Return geometric steps in alpha, from where all weights are zero down to the case's."""
+    Y = np.eye(y.max() + 1)[y]
+    gradient = X.T @ (Y - Y.mean(axis=0))
+    largest = (np.linalg.norm(gradient, axis=1) if case.grouped else np.abs(gradient)).max()
+    # A ridge has no such point; 1e-3 is glmnet's own stand-in.
+    start = max(largest / max(case.l1_ratio, 1e-3), 2 * case.alpha)
+    return np.geomspace(case.alpha, start, count)[::-1].copy()
 
 
 def objective(

@@ -17,6 +17,8 @@ _REQUIREMENTS = {
         "dask-ml",
     ],
     "adelie": ["adelie==1.1.*", "numpy<2"],
+    "intelex": ["scikit-learn-intelex==2026.*"],
+    "r": ["rpy2==3.5.*"],  # R and its glmnet must be there already
 }
 
 
@@ -30,10 +32,14 @@ def interpreter(name: str | None) -> str:
 
 
 def main() -> None:
+    failed = []
     for name, packages in _REQUIREMENTS.items():
         venv.create(_python(name).parents[1], with_pip=True, symlinks=True)
         command = [str(_python(name)), "-m", "pip", "install", "scikit-learn==1.9.*", *packages]
-        subprocess.run(command, check=True)
+        if subprocess.run(command).returncode:
+            failed.append(name)
+    if failed:
+        raise SystemExit(f"These environments are incomplete: {', '.join(failed)}")
 
 
 if __name__ == "__main__":

@@ -1,66 +1,95 @@
-"""A 50-point lasso path down to a case's alpha, against one cold fit there and against glmnet.
-
-python -m benchmarks.paths FOLDER [--cases NAME ...] [--cap SECONDS]
-"""
+"""Time a path of 100 alphas beside R's glmnet on the same alphas, both on default tolerances."""
 
 import argparse
 from functools import partial
-from typing import Any
 
-from benchmarks.cases import Case, Matrix, load_cases
-from benchmarks.selection_peers import ask, best_time
-from benchmarks.trials import TARGET
-from pianomlr import Path, PianoClassifier, path
+import numpy as np
 
-CASES = ["dbworld-l1", "url-l1", "nakayama-l1", "letter-l1", "mnist5k-l1", "pbmc-l1"]
-HEADER = """\
-| case | cold fit (s) | path (s) | in cold fits | distance at the end | glmnet (s) | speed-up |
-|---|--:|--:|--:|--:|--:|--:|"""
+from benchmarks import pages, runs
+from benchmarks.cases import Case
+from benchmarks.pages import Ratio, figure
+from benchmarks.runs import Row, Rows
+from benchmarks.tasks import PATH_POINTS
+from benchmarks.trials import TARGET, measure
+
+CASES = [
+    "dbworld-l1",
+    "khan-group",
+    "nakayama-l1",
+    "url-l1",
+    "digits-l1",
+    "poker-l2",
+    "letter-l1",
+    "mnist5k-group",
+    "isolet-weak-l1",
+    "ohsumed-counts-l1",
+]
+_REFERENCE = {"tol": TARGET / 100, "prove": True}
+_HEADER = [
+    "case",
+    "glmnet, s",
+    "its worst distance",
+    "pianomlr, s",
+    "its worst distance",
+    "speed-up",
+    "on one thread",
+]
 
 
-def glmnet_seconds(X: Matrix, y: Any, case: Case, ours: Path, cap: float) -> tuple[float, bool]:
-    """At the loosest tolerance that comes within the target of our objective at every point.
+def _measure(args: argparse.Namespace, case: Case, row: Row) -> Row:
+    follow = partial(measure, "path", case)
+    sides = row.get("sides", {})
+    if "objectives" not in sides.get("reference", {}):
+        sides["reference"] = follow("pianomlr", options=_REFERENCE)
+    if not args.alone:
+        sides["glmnet"] = follow("R glmnet", cap=args.cap, repeat_for=args.repeat_for)
+    for side, threads in (("pianomlr", None), ("one thread", 1)):
+        sides[side] = follow("pianomlr", threads=threads, repeat_for=args.repeat_for)
+    return {"sides": sides}
 
-    If none does before all tries together reach the cap, the longest try is a lower bound.
-    """
-    longest = 0.0
-    for digits in range(8, 15):
-        seconds, values = ask("glmnet", cap, X, y, ours.alphas, case.l1_ratio, 10.0**-digits)
-        if values is not None and (values <= ours.objectives * (1 + TARGET)).all():
-            return seconds, True
-        longest, cap = max(longest, seconds), cap - seconds
-        if cap <= longest:
-            break
-    return longest, False
+
+def worst_distance(side: str, sides: Rows) -> float | None:
+    """From the lowest objective that any side found at each alpha. None for an unfinished path."""
+    paths = {name: each.get("objectives", []) for name, each in sides.items()}
+    paths = {name: values for name, values in paths.items() if len(values) == PATH_POINTS}
+    if side not in paths or "reference" not in paths:
+        return None
+    return float((paths[side] / np.min(list(paths.values()), axis=0)).max() - 1)
+
+
+def _ratio(side: str, sides: Rows) -> Ratio | None:
+    distance = worst_distance(side, sides)
+    if "seconds" not in sides.get("glmnet", {}) or distance is None or not distance <= TARGET:
+        return None
+    stopped = worst_distance("glmnet", sides) is None
+    return Ratio(sides["glmnet"]["seconds"] / sides[side]["seconds"], stopped)
+
+
+def _cells(side: str, sides: Rows) -> list[str]:
+    if "seconds" not in sides.get(side, {}):
+        return ["", ""]
+    seconds, distance = figure(sides[side]["seconds"]), worst_distance(side, sides)
+    return [f"> {seconds}", "stopped"] if distance is None else [seconds, f"{distance:.0e}"]
+
+
+def table(rows: Rows) -> str:
+    lines, both = [], []
+    for name, row in rows.items():
+        sides = row["sides"]
+        both.append([_ratio(side, sides) for side in ("pianomlr", "one thread")])
+        times = [*_cells("glmnet", sides), *_cells("pianomlr", sides)]
+        lines.append([name, *times, *(str(ratio or "none") for ratio in both[-1])])
+    every, one = (pages.mean_ratio(list(filter(None, each))) for each in zip(*both, strict=True))
+    return f"{pages.table(_HEADER, lines)}\n\nGeometric mean: {every}. On one thread: {one}."
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder")
-    parser.add_argument("--cases", nargs="+", default=CASES)
-    parser.add_argument("--cap", type=float, default=25, help="for glmnet on one case; 0 skips it")
-    arguments = parser.parse_args()
-    print(HEADER)
-    for case in load_cases(arguments.folder, arguments.cases):
-        X, y = case.load()
-        options = {"l1_ratio": case.l1_ratio, "grouped": case.grouped, "n_jobs": 1}
-        ratio = case.alpha / path(X, y, alphas=1, **options).alphas[0]
-        cold, _ = best_time(partial(PianoClassifier(case.alpha, **options).fit, X, y))
-        seconds, ours = best_time(partial(path, X, y, alpha_min_ratio=ratio, **options))
-        distance = case.distance(X, y, ours.coefs[-1], ours.intercepts[-1])
-        cells = [
-            f"{cold:.3g}",
-            f"{seconds:.3g}",
-            f"{seconds / cold:.1f}",
-            f"{distance:.0e}",
-            "",
-            "",
-        ]
-        if arguments.cap and not case.grouped:
-            peer, reached = glmnet_seconds(X, y, case, ours, arguments.cap)
-            bound = "" if reached else "> "
-            cells[-2:] = f"{bound}{peer:.3g}", f"{bound}{peer / seconds:.1f}x"
-        print(f"| {' | '.join([case.name, *cells])} |", flush=True)
+    parser = runs.make_parser("paths", __doc__, cap=30)
+    runs.add_run_flags(parser)
+    args = parser.parse_args()
+    cases = runs.chosen_cases(parser, args, CASES)
+    rows = runs.collect("paths", cases, args, partial(_measure, args))
+    runs.report("paths", table(rows), rows, args)
 
 
 if __name__ == "__main__":

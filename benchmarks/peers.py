@@ -5,20 +5,23 @@ it likes best, and works out a path of penalties for those that need one. It ret
 time, and a function that reads coefficients and intercept from that call's result.
 """
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from benchmarks.cases import Case, Matrix
+from benchmarks import r_glmnet
+from benchmarks.cases import Case, Matrix, falling_alphas
 
 Prepared = tuple[Callable[[], Any], Callable[[Any], tuple[Matrix, Any]]]
 
-_NO_LIMIT = 10**7  # iterations: the tolerance or the time cap ends every fit
-_PATH_STEPS = 40  # with ten, glmnet often fails to finish
+NO_LIMIT = 10**7  # iterations: the tolerance or the time cap ends every fit
+PATH_STEPS = 40  # with ten, glmnet often fails to finish
 
 
 def _attributes(model: Any) -> tuple[Matrix, Any]:
@@ -29,18 +32,9 @@ def _by_columns(X: Matrix) -> Matrix:
     return X.tocsc() if sparse.issparse(X) else np.asfortranarray(X)
 
 
-def _one_hot(y: Any) -> Any:
-    return np.eye(y.max() + 1)[y]
-
-
-def _path(X: Matrix, y: Any, case: Case) -> Any:
-    """Return geometric steps in alpha, from where all weights are zero down to the case's."""
-    Y = _one_hot(y)
-    gradient = X.T @ (Y - Y.mean(axis=0))
-    largest = (np.linalg.norm(gradient, axis=1) if case.grouped else np.abs(gradient)).max()
-    # A ridge has no such point; 1e-3 is glmnet's own stand-in.
-    start = max(largest / max(case.l1_ratio, 1e-3), 2 * case.alpha)
-    return np.geomspace(start, case.alpha, _PATH_STEPS)
+def _limits(tol: float | None, names: tuple[str, str] = ("tol", "max_iter")) -> dict[str, Any]:
+    """No tolerance stands for the library's defaults, its limit on iterations included."""
+    return {} if tol is None else dict(zip(names, (tol, NO_LIMIT), strict=True))
 
 
 def _pianomlr(X: Matrix, y: Any, case: Case, tol: None, threads: int | None) -> Prepared:
@@ -52,32 +46,37 @@ def _pianomlr(X: Matrix, y: Any, case: Case, tol: None, threads: int | None) -> 
     return partial(model.fit, X, y), _attributes
 
 
-def _sklearn(solver: str, X: Matrix, y: Any, case: Case, tol: float, threads: int) -> Prepared:
-    from sklearn.linear_model import LogisticRegression
-
-    model = LogisticRegression(
-        C=1 / case.alpha,
-        l1_ratio=case.l1_ratio,
-        solver=solver,
-        tol=tol,
-        max_iter=_NO_LIMIT,
-        random_state=0,
+def _sklearn(
+    library: str, solver: str, X: Matrix, y: Any, case: Case, tol: float | None, threads: int
+) -> Prepared:
+    model = import_module(f"{library}.linear_model").LogisticRegression(
+        C=1 / case.alpha, l1_ratio=case.l1_ratio, solver=solver, random_state=0, **_limits(tol)
     )
+    if library == "sklearnex":
+        os.environ["SKLEARNEX_PREVIEW"] = "1"  # or its newton-cg is scikit-learn's
+        model.set_params(n_jobs=threads)
     return partial(model.fit, X, y), _attributes
 
 
-def _glmnet(X: Matrix, y: Any, case: Case, tol: float, threads: int) -> Prepared:
+def _glmnet(steps: int, X: Matrix, y: Any, case: Case, tol: float, threads: int) -> Prepared:
     from glmnet import LogitNet
 
     model = LogitNet(
         alpha=case.l1_ratio,
-        lambda_path=_path(X, y, case) / len(y),
+        lambda_path=falling_alphas(X, y, case, steps) / len(y),
         standardize=False,
         n_splits=0,
-        tol=tol,
-        max_iter=_NO_LIMIT,
+        **_limits(tol),
     )
     return partial(model.fit, X, y), lambda m: (m.coef_path_[..., -1], m.intercept_path_[..., -1])
+
+
+def _r_glmnet(
+    steps: int, X: Matrix, y: Any, case: Case, tol: float | None, threads: int
+) -> Prepared:
+    lambdas = falling_alphas(X, y, case, steps) / len(y)
+    fit = r_glmnet.prepare("glmnet", X, y, case, lambdas, **_limits(tol, ("thresh", "maxit")))
+    return fit, lambda timed: r_glmnet.points(timed.value)[-1]
 
 
 def _cyanure(solver: str, X: Matrix, y: Any, case: Case, tol: float, threads: int) -> Prepared:
@@ -92,7 +91,7 @@ def _cyanure(solver: str, X: Matrix, y: Any, case: Case, tol: float, threads: in
         lambda_2=strength * (1 - ratio) if ratio else 0,
         solver=solver,
         tol=tol,
-        max_iter=_NO_LIMIT // 100,  # it allocates a log of this length
+        max_iter=NO_LIMIT // 100,  # it allocates a log of this length
         n_threads=threads,
         verbose=False,
     )
@@ -102,19 +101,20 @@ def _cyanure(solver: str, X: Matrix, y: Any, case: Case, tol: float, threads: in
 def _adelie(X: Matrix, y: Any, case: Case, tol: float, threads: int) -> Prepared:
     import adelie
 
-    Y = _one_hot(y)
+    # Its loss is a mean over the rows and, with more than two classes, over the classes too.
+    Y = (np.eye(y.max() + 1)[y] if y.max() > 1 else y).astype(X.dtype)
     columns = _by_columns(X)
     fit = partial(
         adelie.grpnet,
         adelie.matrix.sparse(columns, n_threads=threads) if sparse.issparse(X) else columns,
-        adelie.glm.multinomial(Y),
+        adelie.glm.multinomial(Y) if y.max() > 1 else adelie.glm.binomial(Y),
         alpha=case.l1_ratio,
         penalty=np.ones(X.shape[1]),
-        lmda_path=_path(X, y, case) / Y.size,
+        lmda_path=falling_alphas(X, y, case, PATH_STEPS) / Y.size,
         tol=tol,
         irls_tol=tol,
-        max_iters=_NO_LIMIT,
-        irls_max_iters=_NO_LIMIT,
+        max_iters=NO_LIMIT,
+        irls_max_iters=NO_LIMIT,
         early_exit=False,
         n_threads=threads,
         progress_bar=False,
@@ -138,7 +138,7 @@ def _skglm(X: Matrix, y: Any, case: Case, tol: float, threads: int) -> Prepared:
     from skglm import SparseLogisticRegression
 
     model = SparseLogisticRegression(
-        alpha=case.alpha / len(y), l1_ratio=case.l1_ratio, tol=tol, max_iter=_NO_LIMIT
+        alpha=case.alpha / len(y), l1_ratio=case.l1_ratio, tol=tol, max_iter=NO_LIMIT
     )
     return partial(model.fit, _by_columns(X), y), _attributes
 
@@ -153,6 +153,7 @@ class Peer:
     first_tol: float  # where the search starts
     threaded: bool = True
     environment: str | None = "peers"  # None is the one that runs the benchmark
+    on_a_path: bool = False  # whether its time is that of PATH_STEPS fits down to the case's alpha
 
 
 def _ridge(case: Case, binary: bool, is_sparse: bool) -> bool:
@@ -171,8 +172,16 @@ def _binary_ridge_or_lasso(case: Case, binary: bool, is_sparse: bool) -> bool:
     return binary and not case.grouped and case.l1_ratio in (0, 1)
 
 
-def _group(case: Case, binary: bool, is_sparse: bool) -> bool:
-    return case.grouped and not binary
+def _group_or_binary_lasso(case: Case, binary: bool, is_sparse: bool) -> bool:
+    return case.grouped or (binary and case.l1_ratio > 0)
+
+
+def _dense_ridge(case: Case, binary: bool, is_sparse: bool) -> bool:
+    return case.l1_ratio == 0 and not is_sparse
+
+
+def _anything(case: Case, binary: bool, is_sparse: bool) -> bool:
+    return True
 
 
 def _cyanure_solves(case: Case, binary: bool, is_sparse: bool) -> bool:
@@ -185,7 +194,20 @@ def _cyanure_default_solves(case: Case, binary: bool, is_sparse: bool) -> bool:
 
 
 def _scikit(solver: str, solves: Callable[..., bool] = _ridge, threaded: bool = True) -> Peer:
-    return Peer("sklearn", partial(_sklearn, solver), solves, 1e-3, threaded)
+    return Peer("sklearn", partial(_sklearn, "sklearn", solver), solves, 1e-3, threaded)
+
+
+def _intelex(solver: str) -> Peer:
+    prepare = partial(_sklearn, "sklearnex", solver)
+    return Peer("sklearnex", prepare, _dense_ridge, 1e-3, environment="intelex")
+
+
+def _python_glmnet(steps: int) -> Peer:
+    return Peer("glmnet", partial(_glmnet, steps), _elastic_net, 1e-8, False, "peers", steps > 1)
+
+
+def _glmnet_in_r(steps: int) -> Peer:
+    return Peer("rpy2", partial(_r_glmnet, steps), _anything, 1e-8, False, "r", steps > 1)
 
 
 # In the order of the search: those that usually win come first, and so cap the rest early.
@@ -194,11 +216,16 @@ PEERS = {
     "cyanure": Peer("cyanure", partial(_cyanure, "auto"), _cyanure_default_solves, 1e-2),
     "scikit-learn newton-cg": _scikit("newton-cg"),
     "scikit-learn newton-cholesky": _scikit("newton-cholesky"),
-    "glmnet": Peer("glmnet", _glmnet, _elastic_net, 1e-8, threaded=False),
-    "adelie": Peer("adelie", _adelie, _group, 1e-7, environment="adelie"),
+    "glmnet": _python_glmnet(PATH_STEPS),
+    "glmnet, one alpha": _python_glmnet(1),
+    "R glmnet": _glmnet_in_r(PATH_STEPS),
+    "adelie": Peer("adelie", _adelie, _group_or_binary_lasso, 1e-7, True, "adelie", True),
     "cyanure qning-ista": Peer("cyanure", partial(_cyanure, "qning-ista"), _cyanure_solves, 1e-2),
     "scikit-learn lbfgs": _scikit("lbfgs"),
     "skglm": Peer("skglm", _skglm, _binary_elastic_net, 1e-4, threaded=False),
     "scikit-learn saga": _scikit("saga", _elastic_net, threaded=False),
+    "intelex lbfgs": _intelex("lbfgs"),
+    "intelex newton-cg": _intelex("newton-cg"),
+    "R glmnet, one alpha": _glmnet_in_r(1),
 }
-SOLVERS = PEERS | {"pianomlr": Peer("pianomlr", _pianomlr, lambda *_: True, 0, environment=None)}
+SOLVERS = PEERS | {"pianomlr": Peer("pianomlr", _pianomlr, _anything, 0, environment=None)}

@@ -10,8 +10,9 @@ from pathlib import Path
 
 from scipy import sparse
 
-from benchmarks.cases import Case, load_cases
+from benchmarks.cases import Case
 from benchmarks.peers import PEERS
+from benchmarks.runs import chosen_cases, make_parser
 from benchmarks.trials import (
     CORES,
     TARGET,
@@ -27,6 +28,8 @@ MARGIN = 1.5  # a peer this close to the fastest may win on another day
 _SLACK = 0.02  # seconds, for the first fit's cold caches
 _REPEAT_FOR = 0.2
 _TIGHTEST = 1e-16
+_LOOSEST = 1e4  # times a peer's first tolerance: so loose that it does next to nothing
+_NEXT_RUNG = 2  # a tenth of the tolerance takes about this many times as long, or more
 
 Settings = dict[str, list[Trial]]
 
@@ -66,6 +69,19 @@ def tighten(fit: Callable[[Trial], Trial], settings: Trial, to_beat: float) -> T
         rungs = math.ceil(math.log10(trial.distance / (10 * TARGET)) / 2)
         settings = _scaled(trial, 0.1 ** min(3, max(1, rungs)))
     return trial
+
+
+def nearest(fit: Callable[[Trial, float], Trial], stopped: Trial, budget: float) -> Trial | None:
+    """Return the tightest fit that ends within a budget of seconds, for a peer that was stopped."""
+    assert stopped.tol
+    found = None
+    rung = Trial(stopped.peer, stopped.threads, PEERS[stopped.peer].first_tol * _LOOSEST)
+    while (rung.tol or 0) > stopped.tol and (trial := fit(rung, budget)).distance is not None:
+        found, budget = trial, budget - trial.seconds
+        if trial.reached or _NEXT_RUNG * trial.seconds > budget:
+            break
+        rung = _scaled(rung, 0.1)
+    return found
 
 
 def _loosen(fit: Callable[[Trial], Trial], trial: Trial) -> Trial:
@@ -125,33 +141,18 @@ def search(
     return known
 
 
-def make_parser(name: str, description: str | None) -> argparse.ArgumentParser:
-    """Return a parser with the arguments that the search and the timed run share."""
-    parser = argparse.ArgumentParser(prog=f"python -m benchmarks.{name}", description=description)
-    add = parser.add_argument
-    add("folder", nargs="?", help="holds cases.json and data/ (default: scikit-learn's data)")
-    add("--cases", nargs="+", metavar="NAME", help="only these cases")
-    add("--cap", type=float, default=60.0, help="seconds for one fit of a peer (default: 60)")
-    add(
+def add_settings_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
         "--settings",
         type=Path,
         default=Path(__file__).with_name("settings.json"),
         help="the search's results (default: benchmarks/settings.json)",
     )
-    return parser
-
-
-def chosen_cases(parser: argparse.ArgumentParser, args: argparse.Namespace) -> list[Case]:
-    if not args.cap > 0:
-        parser.error("--cap must be positive")
-    try:
-        return load_cases(args.folder, args.cases)
-    except (OSError, ValueError) as error:
-        parser.error(str(error))
 
 
 def main() -> None:
-    parser = make_parser("search", __doc__)
+    parser = make_parser("search", __doc__, cap=60)
+    add_settings_flag(parser)
     add = parser.add_argument
     add("--peers", nargs="+", choices=PEERS, default=PEERS, metavar="NAME", help="only these peers")
     add("--threads", nargs="+", type=int, default=(1, CORES), help="default: one, and all cores")

@@ -66,15 +66,15 @@ def write_atomically(path: Path, text: str) -> None:
 
 
 @cache
-def _worker(environment: str | None) -> "subprocess.Popen[str]":
+def _worker(environment: str | None, build: Path | None) -> "subprocess.Popen[str]":
     """Start an environment's worker. It ends with this process, when its input closes."""
-    command = [interpreter(environment), "-m", "benchmarks.worker"]
+    command = [interpreter(environment), "-m", "benchmarks.worker", *([build] if build else [])]
     pipe = subprocess.PIPE
     return subprocess.Popen(command, cwd=ROOT, stdin=pipe, stdout=pipe, text=True)
 
 
-def _ask(peer: str, **request: Any) -> dict[str, Any]:
-    worker = _worker(SOLVERS[peer].environment)
+def _ask(peer: str, build: Path | None = None, **request: Any) -> dict[str, Any]:
+    worker = _worker(SOLVERS[peer].environment, build)
     assert worker.stdin and worker.stdout
     line = json.dumps({"peer": peer, **request}, default=lambda path: str(path.resolve()))
     print(line, file=worker.stdin, flush=True)
@@ -89,13 +89,23 @@ def version(peer: str) -> str | None:
     return _ask(peer).get("version")
 
 
+def measure(task: str, case: Case, peer: str, **details: Any) -> dict[str, Any]:
+    """Time one of `tasks.TASKS` for at most ``cap`` seconds (0: no cap), and return its verdict.
+
+    It is repeated for ``repeat_for`` seconds, and the best time counts. ``build`` is the source
+    folder of another pianomlr.
+    """
+    usual = {"threads": None, "tol": None, "cap": 0, "repeat_for": 0, "cpu_clock": False}
+    return _ask(peer, task=task, case=asdict(case), **usual | details)
+
+
 def run(
     case: Case, settings: Trial, cap: float, repeat_for: float, cpu_clock: bool = False
 ) -> Trial:
-    """Fit for at most ``cap`` seconds (0: no cap), repeat for ``repeat_for``, keep the best."""
+    """Measure a single fit."""
     peer, threads, tol = settings.peer, settings.threads, settings.tol
     timing = {"cap": cap, "repeat_for": repeat_for, "cpu_clock": cpu_clock}
-    answer = _ask(peer, case=asdict(case), threads=threads, tol=tol, **timing)
+    answer = measure("fit", case, peer, threads=threads, tol=tol, **timing)
     trial = Trial(peer, threads, tol, **answer)
     print(f"{case.name}: {trial}", file=sys.stderr, flush=True)
     return trial

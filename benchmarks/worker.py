@@ -13,6 +13,7 @@ import signal
 import sys
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, lru_cache
 from importlib import import_module, metadata
@@ -24,10 +25,12 @@ import numpy as np
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
+from benchmarks import r_glmnet
 from benchmarks.cases import Case, Matrix
-from benchmarks.peers import SOLVERS, Peer
+from benchmarks.peers import SOLVERS
+from benchmarks.tasks import TASKS
 
-_MOST_REPEATS = 25
+_MOST_REPEATS = 100
 
 
 @lru_cache(maxsize=1)
@@ -45,17 +48,20 @@ def _version(module: str) -> str | None:
         if error.name != module:
             raise
         return None
+    if module == "rpy2":
+        return r_glmnet.version()
     distributions = metadata.packages_distributions().get(module)
     return metadata.version(distributions[0]) if distributions else "from source"
 
 
-def _warm_up(peer: Peer, case: Case, threads: int | None) -> None:
-    """Fit a tiny problem of the case's kind, to compile code and start threads."""
+def _warm_up(case: Case, trial: dict[str, Any]) -> None:
+    """Do the task on a tiny problem of the case's kind, to load code and start threads."""
     X, y = _load(case)
     tiny = np.random.default_rng(0).normal(size=(60, 8))
     labels = np.arange(60) % min(y.max() + 1, 3)
     tiny = sparse.csr_matrix(tiny) if sparse.issparse(X) else tiny
-    fit, _ = peer.prepare(tiny, labels, replace(case, alpha=1.0), 1e-3, threads)
+    brief = trial | {"tol": 1e-3, "alphas": [2.0, 1.0]}
+    fit, _ = TASKS[trial["task"]](tiny, labels, replace(case, alpha=1.0), brief)
     fit()
 
 
@@ -72,45 +78,48 @@ def reset_peak_memory() -> float:
     return megabytes("VmRSS")
 
 
-def _fit(peer: Peer, case: Case, trial: dict[str, Any], parent: Connection) -> None:
+def _timed(fit: Callable[[], Any], cpu_clock: bool) -> tuple[float, Any]:
+    # While a timer counts processor time, the clock of the whole process moves only in ticks.
+    clock = time.thread_time if cpu_clock else time.perf_counter
+    start = clock()
+    result = fit()
+    seconds = clock() - start
+    timed_in_r = isinstance(result, r_glmnet.Timed) and not cpu_clock
+    return result.seconds if timed_in_r else seconds, result
+
+
+def _fit(case: Case, trial: dict[str, Any], parent: Connection) -> None:
     """Send the parent the memory in use before the fit, and then the measurement."""
-    clock, timer = time.perf_counter, signal.ITIMER_REAL
-    if trial["cpu_clock"]:
-        clock, timer = time.process_time, signal.ITIMER_PROF
-    X, y = _load(case)
+    cpu_clock = trial["cpu_clock"]
+    timer = signal.ITIMER_PROF if cpu_clock else signal.ITIMER_REAL
     threadpool_limits(trial["threads"])
-    _warm_up(peer, case, trial["threads"])
-    fit, read = peer.prepare(X, y, case, trial["tol"], trial["threads"])
+    _warm_up(case, trial | {"task": "fit"})
+    fit, judge = TASKS[trial["task"]](*_load(case), case, trial)
     before = reset_peak_memory()
     parent.send({"before": before})
 
     signal.setitimer(timer, trial["cap"])
-    start = clock()
-    result = fit()
-    times = [clock() - start]
+    seconds, result = _timed(fit, cpu_clock)
     signal.setitimer(timer, 0)
-    used = megabytes("VmHWM") - before
-    distance = case.distance(X, y, *read(result))
-    parent.send({"seconds": times[0], "distance": distance, "megabytes": used})
+    parent.send({"megabytes": megabytes("VmHWM") - before} | judge(result))
 
+    del result
+    times = [seconds]
     while sum(times) < trial["repeat_for"] and len(times) < _MOST_REPEATS:
-        start = clock()
-        fit()
-        times.append(clock() - start)
+        times.append(_timed(fit, cpu_clock)[0])
     parent.send({"seconds": min(times)})
 
 
-def _measure(peer: Peer, case: Case, trial: dict[str, Any]) -> dict[str, Any]:
+def _measure(case: Case, trial: dict[str, Any]) -> dict[str, Any]:
     receiver, sender = multiprocessing.Pipe(duplex=False)
     if (child := os.fork()) == 0:
         try:
-            _fit(peer, case, trial, sender)
+            _fit(case, trial, sender)
         except Exception as error:
             sender.send({"error": f"{type(error).__name__}: {error}"[:200]})
         finally:
             os._exit(0)
     sender.close()
-    _, status, usage = os.wait4(child, 0)
     answer: dict[str, Any] = {}
     try:
         while True:
@@ -118,6 +127,7 @@ def _measure(peer: Peer, case: Case, trial: dict[str, Any]) -> dict[str, Any]:
     except EOFError:
         before = answer.pop("before", 0.0)
 
+    _, status, usage = os.wait4(child, 0)
     code = os.waitstatus_to_exitcode(status)
     if -code in (signal.SIGALRM, signal.SIGPROF):
         return {"seconds": trial["cap"], "megabytes": usage.ru_maxrss * 1024 / 1e6 - before}
@@ -134,11 +144,22 @@ def _answer(trial: dict[str, Any]) -> dict[str, Any]:
     case = Case(**trial["case"])
     # Compile here, once for all children; on one thread, as OpenMP's threads do not survive a fork.
     with threadpool_limits(1):
-        _warm_up(peer, case, 1)
-    return _measure(peer, case, trial)
+        _warm_up(case, trial | {"threads": 1})
+    return _measure(case, trial)
+
+
+def _import_from(source: str) -> None:
+    """Make pianomlr that of another build."""
+    # An editable install's finder comes before the path, and would answer for every build.
+    sys.meta_path[:] = [each for each in sys.meta_path if "editable" not in type(each).__module__]
+    sys.path.insert(0, source)
+    if not Path(import_module("pianomlr").__file__ or "").is_relative_to(source):
+        raise SystemExit(f"There is no build of pianomlr in {source}.")
 
 
 def main() -> None:
+    for source in sys.argv[1:]:
+        _import_from(source)
     warnings.simplefilter("ignore")
     answers = os.fdopen(os.dup(1), "w")
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # some peers print whatever they are told

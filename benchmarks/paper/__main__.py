@@ -5,7 +5,7 @@ import json
 from dataclasses import asdict, replace
 from pathlib import Path
 
-from benchmarks.compare import _machine
+from benchmarks import pages
 from benchmarks.paper import experiments, figures, problems, tables
 from benchmarks.paper.clocks import Record
 
@@ -48,7 +48,7 @@ def _measure(arguments: argparse.Namespace, saved: Path) -> Record:
     if arguments.cap is not None:
         effort = replace(effort, cap=arguments.cap, users_cap=arguments.cap)
     data = problems.real_data(arguments.folder, arguments.url)
-    results: Record = {"machine": _machine(), "effort": asdict(effort)}
+    results: Record = {"machine": pages.machine(), "effort": asdict(effort)}
     saved.parent.mkdir(parents=True, exist_ok=True)
     for kind, name, record in experiments.run(data, effort):
         results.setdefault(kind, {})[name] = record
