@@ -4,7 +4,15 @@ import numpy as np
 import pytest
 
 from pianomlr._readers.reading import read_whole
+from pianomlr._runtime.threads import one_blas_thread
 from pianomlr._tables.data import ReadOptions
+
+
+@pytest.fixture(scope="module", autouse=True)
+def single_threaded_blas():
+    """On small arrays its threads only spin, and starve the other worker. Fits keep their own."""
+    with one_blas_thread():
+        yield
 
 
 @pytest.fixture(scope="session")

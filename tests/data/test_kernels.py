@@ -370,7 +370,10 @@ def test_a_row_is_drawn_by_its_leverage(layout, single):
         found, _ = e.linearise(single, leverage=leverage, noise=0.7, centre=centre, seed=seed)
         drawn[found.sample.row] += 1
     own = (e.X - centre) ** 2 @ leverage[:-1] + leverage[-1]
-    chance = np.minimum(e.mass * softmax(e.z, axis=1).min(axis=1) * own / 0.7, 1)
+    p = softmax(e.z, axis=1)
+    # Only the second class has weights. Where it leads, it lends the first a share of its leverage.
+    lent = np.where(p[:, 1] > p[:, 0], p[:, 1], 1)
+    chance = np.minimum(e.mass * p.min(axis=1) * lent * own / 0.7, 1)
     assert (np.abs(drawn - 400 * chance) <= 5 * np.sqrt(400 * chance * (1 - chance)) + 1).all()
 
 

@@ -150,12 +150,14 @@ def test_features_that_cannot_help(l1_ratio):
     assert free.objectives == pytest.approx(3 * np.log(3))
 
 
-@pytest.mark.parametrize("limit", [{"max_time": 0}, {"max_iter": 1}])
-def test_limits_leave_every_point_a_status_and_one_warning(limit):
+@pytest.mark.parametrize(
+    ("limit", "most", "points"), [("max_time", 0, 12), ("max_iter", 0, 12), ("max_iter", 1, 4)]
+)
+def test_limits_leave_every_point_a_status_and_one_warning(limit, most, points):
     X, y = make()
-    with pytest.warns(ConvergenceWarning, match=next(iter(limit))) as caught:
-        found = path(X, y, alphas=12, **limit)
-    assert len(caught) == 1 and len(found.coefs) == 12 and found.statuses[-1] == next(iter(limit))
+    with pytest.warns(ConvergenceWarning, match=limit) as caught:
+        found = path(X, y, alphas=points, **{limit: most})
+    assert len(caught) == 1 and len(found.coefs) == points and found.statuses[-1] == limit
     last = objective(X, y, found.coefs[-1], found.intercepts[-1], found.alphas[-1], 1.0)
     assert found.objectives[-1] == pytest.approx(last)
 

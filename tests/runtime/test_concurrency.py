@@ -47,6 +47,11 @@ def bits(model):
     ).tobytes()
 
 
+@pytest.fixture(scope="module")
+def single_threaded_blas():
+    """Lifts the suite's limit, which would hide that of a fit."""
+
+
 def blas_threads():
     return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
 

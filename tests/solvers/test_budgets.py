@@ -52,7 +52,7 @@ BUDGETS = {
     "raw wine, net": ((raw, "wine"), NET, 14, 50),
     "raw cancer, ridge": ((raw, "breast_cancer"), {}, 17, 15),
     "raw cancer, lasso": ((raw, "breast_cancer"), LASSO, 17, 45),
-    "words, ridge": ((word_counts, 600, 800, 8), {}, 20, 38),
+    "words, ridge": ((word_counts, 1200, 800, 8), {}, 20, 38),
     "words, groups": ((word_counts, 600, 800, 8), GROUPS, 44, 129),
     "words in many classes, lasso": ((word_counts, 900, 100, 300), LASSO | {"alpha": 3}, 42, 176),
     "embeddings, weak ridge": ((embeddings, 1500, 48, 30), {"alpha": 0.01}, 18, 44),

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import Objective
 from scipy import sparse
+from sklearn.exceptions import ConvergenceWarning
 
 import pianomlr
 from pianomlr import PianoClassifier
@@ -177,11 +178,12 @@ class TestNoLargeArray:
         assert (loaded.coef_ != model.coef_).nnz == 0
 
     def test_checkpoints(self, model, data, tmp_path):
+        settings = {"alpha": 2.5, "tol": 1e-2, "checkpoint": tmp_path / "fit"}
         with at_most(self.LIMIT):
-            first, resumed = (
-                Lasso(alpha=2.5, tol=1e-2, checkpoint=tmp_path / "fit").fit(*data) for _ in range(2)
-            )
-        assert resumed.history_.objective[0] == pytest.approx(first.objective_, rel=1e-6)
+            first = Lasso(**settings).fit(*data)
+            with pytest.warns(ConvergenceWarning, match="max_iter"):
+                resumed = Lasso(max_iter=0, **settings).fit(*data)
+        assert resumed.objective_ == pytest.approx(first.objective_, rel=1e-12)
 
     def test_path(self, model, data):
         with at_most(self.LIMIT):
