@@ -1,12 +1,13 @@
 """How often the L0 search finds the global optimum of problems small enough to enumerate.
 
-python -m benchmarks.subsets [--problems 200]
+python -m benchmarks.subsets [--problems 200] [--groups]
 """
 
 import argparse
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, groupby
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,12 @@ KINDS = {
     "two classes, `l0_alpha`": (2, 9, False, True),
     "features, `l0_alpha`": (3, 8, True, True),
 }
+# The same for `feature_groups`, with the number of groups.
+GROUP_KINDS = {
+    "two classes, groups, `max_nonzero`": (2, 24, 10, False),
+    "groups, `max_nonzero`": (3, 22, 9, False),
+    "groups, `l0_alpha`": (3, 16, 7, True),
+}
 
 
 @dataclass(frozen=True)
@@ -31,11 +38,11 @@ class Puzzle:
     options: dict[str, Any]
 
 
-def puzzle(seed: int) -> Puzzle:
+def puzzle(seed: int, kinds: Mapping[str, Any] = KINDS) -> Puzzle:
     """Columns correlate by 0.5 to 0.95, with their neighbours or through two shared factors."""
     rng = np.random.default_rng(seed)
-    kind = list(KINDS)[seed % len(KINDS)]
-    m, d, grouped, priced = KINDS[kind]
+    kind = list(kinds)[seed % len(kinds)]
+    m, d, grouped, priced = kinds[kind]
     n, rho = rng.integers(60, 121), rng.choice([0.5, 0.8, 0.95])
     if rng.random() < 0.5:
         correlation = rho ** np.abs(np.subtract.outer(np.arange(d), np.arange(d)))
@@ -46,7 +53,10 @@ def puzzle(seed: int) -> Puzzle:
     truth = 1.5 * rng.normal(size=(d, m)) * (rng.permutation(d) < 5)[:, None]
     y = (X @ truth + rng.gumbel(size=(n, m))).argmax(axis=1)
     y[:m] = np.arange(m)
-    options = {"alpha": rng.choice([0.01, 0.1, 1.0]), "grouped": grouped}
+    options = {"alpha": rng.choice([0.01, 0.1, 1.0]), "grouped": bool(grouped)}
+    if kind in GROUP_KINDS:  # of uneven sizes, and scattered
+        labels = np.append(np.arange(grouped), rng.integers(grouped, size=d - grouped))
+        options["feature_groups"] = rng.permutation(labels)
     if priced:
         options["l0_alpha"] = rng.uniform(1, 4)
     else:
@@ -58,14 +68,16 @@ def global_optimum(problem: Puzzle) -> float:
     """The least objective over all supports, by NumPy alone."""
     options, d, m = problem.options, problem.X.shape[1], problem.y.max() + 1
     scores = 1 if m == 2 else m
-    units = np.arange(d * scores).reshape(-1, scores if options.get("grouped") else 1)
+    units: Any = np.arange(d * scores).reshape(-1, scores if options.get("grouped") else 1)
+    if (group := options.get("feature_groups")) is not None:
+        units = [units[group == label].ravel() for label in np.unique(group)]
     sizes = [options["max_nonzero"]] if "max_nonzero" in options else range(len(units) + 1)
     best = np.inf
     for size in sizes:
         if (price := options.get("l0_alpha", 0) * size) < best:
-            chosen = np.array(list(combinations(range(len(units)), size)), dtype=int)
-            keys = units[chosen].reshape(len(chosen), -1)
-            best = min(best, price + _ridge_optima(problem, keys, scores).min())
+            supports = [np.concatenate([units[0][:0], *some]) for some in combinations(units, size)]
+            for _, alike in groupby(sorted(supports, key=len), len):
+                best = min(best, price + _ridge_optima(problem, np.array([*alike]), scores).min())
     return float(best)
 
 
@@ -108,10 +120,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=200)
     parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--groups", action="store_true", help="select groups of columns")
     arguments = parser.parse_args()
-    results: dict[str, list[tuple[float, float]]] = {kind: [] for kind in [*KINDS, "all"]}
+    kinds = GROUP_KINDS if arguments.groups else KINDS
+    results: dict[str, list[tuple[float, float]]] = {kind: [] for kind in [*kinds, "all"]}
     for seed in range(arguments.first_seed, arguments.first_seed + arguments.problems):
-        problem = puzzle(seed)
+        problem = puzzle(seed, kinds)
         began = time.perf_counter()
         model = PianoClassifier(**problem.options).fit(problem.X, problem.y)
         seconds = time.perf_counter() - began

@@ -42,9 +42,29 @@ def test_relax_is_saved_or_chosen(run, plots):
     assert f"relax={model.relax_:g}" in run("inspect m").out
 
 
+@pytest.mark.parametrize("flags", ["--l1-ratio 1", "--folds 2 --use height,width"])
+def test_nonnegative_and_prove(run, plants, flags):
+    found = run(f"fit plants.csv -t kind -o m --nonnegative --prove --tol 1e-9 --json {flags}").json
+    model = pianomlr.load("m")
+    assert model.coef_.min() == 0 < model.coef_.max() and model.classifier.prove
+    assert found["dual_gap"] <= 1e-9 * found["objective"]
+    assert "bounds=[0, None]" in run("inspect m").out
+
+
+@pytest.mark.parametrize("flags", ["", "--folds 2"])
+def test_grouped_counts_a_category_once(run, plants, flags):
+    found = run(
+        f"fit plants.csv -t kind -o m --drop height --grouped --max-nonzero 1 --json {flags}"
+    )
+    names = sorted(feature["name"] for feature in found.json["top_features"])
+    assert names == ["soil=clay", "soil=loam", "soil=sand"]
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
+        ("--nonnegative --max-nonzero 2", "--nonnegative needs a convex penalty"),
+        ("--prove --l0-alpha 2", "--prove needs a convex penalty"),
         ("--relax 1", "--relax needs an L1 penalty"),
         ("--errors robust", "--errors needs a maximum-likelihood fit"),
         ("--alpha 0 --balanced --clusters plot", "--clusters needs a maximum-likelihood fit"),

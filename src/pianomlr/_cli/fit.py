@@ -14,6 +14,7 @@ import pianomlr
 from .._display import sections, verdict
 from .._display.facts import describe
 from .._display.metrics import Metrics
+from .._estimators.table_settings import encoded_settings
 from .._readers.reading import read_blocks, read_whole
 from .._runtime.memory import require_memory
 from .._storage.model_file import save_estimator
@@ -172,7 +173,8 @@ def _fit(classifier: Any, train: training.Training, settings: Settings) -> float
     )
     tell(f"Fitting {n_rows:,} rows, {counted(n_features, 'feature')}, {n_classes:,} classes.")
     start = time.perf_counter()
-    classifier.fit(train.features, train.labels, sample_weight=train.weights)
+    with encoded_settings(classifier, train.encoder):
+        classifier.fit(train.features, train.labels, sample_weight=train.weights)
     seconds = time.perf_counter() - start
     classifier.set_params(verbose=0)
     return seconds
@@ -197,6 +199,11 @@ def _classifier(settings: Settings) -> tuple[str, dict[str, Any]]:
     given["class_weight"] = "balanced" if given.pop("balanced") else None
     given["n_jobs"] = given.pop("jobs", None)
     given["verbose"] = int(sys.stderr.isatty())
+    if given.pop("nonnegative"):
+        given["bounds"] = (0, np.inf)
+    for name in ("nonnegative", "prove"):
+        if getattr(settings, name) and (settings.max_nonzero is not None or settings.l0_alpha):
+            raise InputError(f"--{name} needs a convex penalty: no --max-nonzero or --l0-alpha.")
     if settings.relax and (settings.alpha == 0 or not settings.l1_ratio):
         raise InputError("--relax needs an L1 penalty to relax: give --l1-ratio, and no --alpha 0.")
     if not cv and folds is None:

@@ -167,8 +167,10 @@ class Settings:
         _penalty(metavar="X", min=0, max=1, help="0 is L2 (default); 1 is L1, which selects."),
     ] = None
     grouped: Annotated[
-        bool, _penalty("--grouped", help="Select whole features, not single weights.")
+        bool,
+        _penalty("--grouped", help="Select whole features and categories, not single weights."),
     ] = False
+    nonnegative: Annotated[bool, _penalty("--nonnegative", help="Allow no weight below 0.")] = False
     max_nonzero: Annotated[
         int | None, _penalty(metavar="N", min=1, help="Keep at most N weights (or features).")
     ] = None
@@ -191,6 +193,9 @@ class Settings:
     tol: Annotated[
         float | None, _solving(metavar="X", help="Relative distance from the optimum to stop at.")
     ] = None
+    prove: Annotated[
+        bool, _solving("--prove", help="Go on until the duality gap proves --tol.")
+    ] = False
     max_iter: Annotated[int | None, _solving(metavar="N", help="Most iterations.")] = None
     max_time: Annotated[float | None, _solving(metavar="SECONDS", help="Most time.")] = None
     jobs: Annotated[int | None, _solving(metavar="N", help="Threads.")] = None

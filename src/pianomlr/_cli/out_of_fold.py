@@ -7,6 +7,7 @@ import numpy as np
 
 from .._display.metrics import Metrics
 from .._estimators.classifier import PianoClassifier
+from .._estimators.table_settings import encoded_settings
 from .._estimators.tuning.splits import split_rows
 from .._inference.scores import log_softmax
 from .._runtime.types import Floats
@@ -23,7 +24,7 @@ def out_of_fold(chosen: Any, train: Training) -> Metrics:
             model.set_params(**{name: getattr(chosen, f"{name}_", given.get(name))})
     labels, truth = list(map(str, chosen.classes_)), chosen.classes_.searchsorted(train.labels)
     metrics = Metrics(train.file, held_out=True, folds=chosen.cv)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), encoded_settings(model, train.encoder):
         warnings.simplefilter("ignore")  # The cross-validation has given these warnings.
         for fitted, held in split_rows(chosen.cv, train.features, train.labels, False, {}):
             weights = None if train.weights is None else train.weights[fitted]

@@ -25,6 +25,7 @@ from .._runtime.threads import thread_count
 from .._runtime.types import Floats
 from .._validation.arguments import check_choice
 from .._validation.inputs import as_matrix, as_sample_weight, is_dask
+from .._validation.per_feature import Features, as_groups, members
 from .._validation.targets import as_offset
 from .options import Options
 from .training_data import check_finite, training_data
@@ -46,7 +47,7 @@ class Analysis:
     errors: str = "model"
     clusters: Any = None
     feature_names: Any = None
-    groups: Groups | None = None  # of features that are tested together; by default each alone
+    groups: Groups | None = None  # of features that are tested together; else the model's own
 
     def __post_init__(self) -> None:
         self.model._check_fitted()
@@ -126,7 +127,14 @@ class Analysis:
         self._check_training_data()
         d = self.model.n_features_in_
         name = feature_namer(self.model, self.feature_names, d)
-        groups = self.groups or [(name(feature), np.array([feature])) for feature in range(d)]
+        groups = self.groups
+        if groups is None:
+            given, own = self.model.feature_groups, list(map(name, range(d)))
+            features = Features(d, getattr(self.model, "feature_names_in_", None))
+            group, names = np.arange(d), np.array(own, object)
+            if given is not None:
+                group, names = as_groups(given, features, own)
+            groups = list(zip(names, members(group), strict=True))
         return likelihood_ratio_tests(self._problem, self._weights, self._information, groups)
 
     def _check_training_data(self) -> None:

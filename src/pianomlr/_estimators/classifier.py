@@ -50,6 +50,12 @@ class PianoClassifier(LinearModel):
         0 is ridge, 1 is lasso, and anything between is the elastic net.
     grouped : bool
         Select whole features: S sums each feature's norm over the classes, and N counts features.
+    feature_groups : a label for each feature, or a dict from columns to labels, optional
+        With `grouped`, select whole groups: S sums the norm of each group's weights times the root
+        of its number of columns, and N counts groups. Columns that a dict leaves out stand alone.
+    bounds : (low, high), optional
+        Limits on `coef_`, such as (0, np.inf), with low <= 0 <= high. Each is a number, one for
+        each feature, an array shaped like `coef_`, or a dict by column. Not with L0.
     max_nonzero : int, optional
         The most nonzero weights, or features if `grouped`.
     l0_alpha : float
@@ -131,6 +137,8 @@ class PianoClassifier(LinearModel):
         verbose: int = 0,
         checkpoint: str | PathLike[str] | None = None,
         prove: bool = False,
+        bounds: Any = None,
+        feature_groups: Any = None,
     ) -> None:
         self.alpha = alpha
         self.C = C
@@ -153,6 +161,8 @@ class PianoClassifier(LinearModel):
         self.random_state = random_state
         self.verbose = verbose
         self.prove = prove
+        self.bounds = bounds
+        self.feature_groups = feature_groups
         self.checkpoint = checkpoint
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
@@ -175,6 +185,7 @@ class PianoClassifier(LinearModel):
         data, classes = training_set(
             X, y, sample_weight, offset, class_weight=self.class_weight, n_jobs=self.n_jobs
         )
+        options = options.matched(vars(self), X, data, classes)
         problem = options.problem(data)
         require_dense_coef(problem)
         modelled = classes.labels[classes.modelled]
@@ -188,7 +199,7 @@ class PianoClassifier(LinearModel):
             checkpoint.write(solution.weights)
         warn_unless_converged(solution, modelled, feature_names(X))
         solution = relaxed(data, options, solution, monitor, self.relax)
-        fitted = fitted_attributes(problem, solution, monitor, classes, self.standardize)
+        fitted = fitted_attributes(problem, solution, monitor, classes, options)
         if "_inference" not in fitted:
             fitted["_inference"] = infer(problem, solution, self.class_weight is not None)
         self._adopt(X, fitted)
@@ -226,11 +237,12 @@ def require_dense_coef(problem: Problem) -> None:
 
 
 def fitted_attributes(
-    problem: Problem, solution: Solution, monitor: Monitor, classes: Classes, standardize: bool
+    problem: Problem, solution: Solution, monitor: Monitor, classes: Classes, options: Options
 ) -> dict[str, Any]:
     weights = solution.weights
     coef = weights.sparse_coef() if problem.frugal else weights.dense_coef()
-    coef, intercept = over_all_classes(coef, centred_intercepts(solution), classes, problem)
+    intercept = centred_intercepts(solution)
+    coef, intercept = over_all_classes(coef, intercept, classes, problem, options.bounds)
     variance = problem.data.summary.variance
     return {
         "coef_": coef,
@@ -242,6 +254,6 @@ def fitted_attributes(
         "dual_gap_": float(solution.gap),
         "converged_": solution.status is Status.CONVERGED,
         "history_": monitor.history,
-        "_deviations": deviations_in_use(coef, variance) if standardize else None,
+        "_deviations": deviations_in_use(coef, variance) if options.standardize else None,
         **weightless_attributes(classes),
     }

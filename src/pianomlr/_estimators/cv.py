@@ -123,6 +123,8 @@ class PianoClassifierCV(LinearModel):
         random_state: Any = 0,
         verbose: int = 0,
         prove: bool = False,
+        bounds: Any = None,
+        feature_groups: Any = None,
     ) -> None:
         self.alphas = alphas
         self.l1_ratios = l1_ratios
@@ -146,6 +148,8 @@ class PianoClassifierCV(LinearModel):
         self.random_state = random_state
         self.verbose = verbose
         self.prove = prove
+        self.bounds = bounds
+        self.feature_groups = feature_groups
 
     def fit(
         self,
@@ -178,6 +182,7 @@ class PianoClassifierCV(LinearModel):
             )
             assert isinstance(data, LocalData)
             folds = self._folds(X, data.X, y, sample_weight, offset, groups, metadata)
+        options = options.matched(vars(self), X, data, classes)
         require_dense_coef(options.problem(data))
         sweeps = plan_sweeps(
             data, options, self.alphas, self.alpha_min_ratio, self.l1_ratios, self.max_nonzeros
@@ -205,7 +210,7 @@ class PianoClassifierCV(LinearModel):
         warn_unless_converged(solution, classes.labels[classes.modelled], feature_names(X))
         solution = relaxed(data, chosen, solution, monitor, choice.sweep.relax)
         scoring = self.scoring or "accuracy"
-        fitted = fitted_attributes(problem, solution, monitor, classes, self.standardize) | {
+        fitted = fitted_attributes(problem, solution, monitor, classes, chosen) | {
             "alpha_": float(chosen.alpha),
             "l1_ratio_": float(chosen.l1_ratio),
             "relax_": choice.sweep.relax or 0.0,

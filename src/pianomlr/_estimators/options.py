@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields, replace
+from functools import partial
 from numbers import Integral
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from sklearn.utils import check_random_state
 
 from .._data import Data
-from .._objective.penalty import GroupPenalty, Penalty
+from .._objective.penalty import ColumnGroupPenalty, GroupPenalty, Penalty
 from .._objective.problem import Problem
+from .._runtime.types import Indices
 from .._solvers.monitor import Monitor
 from .._solvers.registry import SOLVERS
 from .._validation.arguments import check_choice, check_flag, check_number
+from .._validation.classes import Classes
+from .._validation.frames import feature_names
+from .._validation.per_feature import Features, as_groups
+from .class_bounds import ClassBounds
 
 
 @dataclass(frozen=True)
@@ -38,11 +46,41 @@ class Options:
     random_state: Any = 0
     verbose: int = 0
     prove: bool = False
+    # These two can be checked only against the data, so `matched` sets them.
+    bounds: ClassBounds | None = None
+    feature_groups: Indices | None = None
 
     @classmethod
     def picked_from(cls, parameters: dict[str, Any]) -> Options:
-        names = {field.name for field in fields(cls)}
+        names = {field.name for field in fields(cls)} - {"bounds", "feature_groups"}
         return cls(**{name: value for name, value in parameters.items() if name in names})
+
+    def matched(
+        self, parameters: Mapping[str, Any], X: Any, data: Data, classes: Classes
+    ) -> Options:
+        """With the `bounds` and `feature_groups` of the parameters, for this training set."""
+        bounds, group = parameters.get("bounds"), parameters.get("feature_groups")
+        if bounds is None and group is None:
+            return self
+        features = Features(data.n_features, feature_names(X))
+        if bounds is not None:
+            bounds = ClassBounds.of(bounds, features, classes.labels)
+        if group is not None:
+            group, factor = as_groups(group, features)[0], self._factors(data.n_features)
+            first = np.unique(group, return_index=True)[1][group]
+            if len(odd := np.flatnonzero(factor != factor[first])):
+                one, other = int(first[odd[0]]), int(odd[0])
+                raise ValueError(
+                    "penalty_factor must be the same within each of feature_groups, but is "
+                    f"{factor[one]:g} for {features.title(one)} and {factor[other]:g} for "
+                    f"{features.title(other)}."
+                )
+        options = replace(self, bounds=bounds, feature_groups=group)
+        return options.among(classes.labels[classes.modelled])
+
+    def among(self, labels: NDArray[Any]) -> Options:
+        """For data with only these classes, in this order."""
+        return self if self.bounds is None else replace(self, bounds=self.bounds.among(labels))
 
     def __post_init__(self) -> None:
         for name in ("alpha", "l0_alpha", "tol"):
@@ -55,9 +93,18 @@ class Options:
             check_number("max_time", self.max_time, most=np.inf)
         for name in ("grouped", "fit_intercept", "standardize", "sparse_coef", "prove"):
             check_flag(name, getattr(self, name))
-        if self.prove and (self.max_nonzero is not None or self.l0_alpha):
+        if self.prove and self._has_l0:
             raise ValueError("prove=True needs a convex penalty; max_nonzero and l0_alpha are not.")
+        if self.bounds is not None and self._has_l0:
+            raise ValueError("bounds need a convex penalty; max_nonzero and l0_alpha are not.")
+        if self.feature_groups is not None and not self.grouped:
+            raise ValueError("feature_groups needs grouped=True, which selects whole groups.")
         check_choice("solver", self.solver, SOLVERS)
+        for name in ("bounds", "feature_groups"):
+            if self.solver != "auto" and getattr(self, name) is not None:
+                raise ValueError(
+                    f"solver={self.solver!r} cannot solve a problem with {name}; solver='auto' can."
+                )
         if not isinstance(self.verbose, bool | np.bool_):
             check_number("verbose", self.verbose, whole=True)
         whole = isinstance(self.n_jobs, Integral) and not isinstance(self.n_jobs, bool)
@@ -71,12 +118,19 @@ class Options:
             summary = data.summary
             varies = (summary.spread > 0) & (summary.variance > 0)
             deviation[varies] = np.sqrt(summary.variance[varies])
-        penalty = (GroupPenalty if self.grouped else Penalty)(
-            l1=float(self.alpha * self.l1_ratio) * factor * deviation,
+        kind: Callable[..., Penalty] = GroupPenalty if self.grouped else Penalty
+        l1, group = float(self.alpha * self.l1_ratio) * factor * deviation, self.feature_groups
+        # Groups change nothing in a ridge, nor if each has one column.
+        if group is not None and (l1.any() or self._has_l0) and group.max() + 1 < len(group):
+            kind = partial(ColumnGroupPenalty, group=group)
+            l1 *= np.sqrt(np.bincount(group))[group]
+        penalty = kind(
+            l1=l1,
             l2=float(self.alpha * (1 - self.l1_ratio)) * factor * deviation**2,
             l0=float(self.l0_alpha) * factor,
             counted=factor > 0,
             max_nonzero=None if self.max_nonzero is None else int(self.max_nonzero),
+            bounds=self.bounds and self.bounds.on_scores(),
         )
         return Problem(data, penalty, bool(self.fit_intercept), bool(self.sparse_coef))
 
@@ -95,6 +149,10 @@ class Options:
             prove=bool(self.prove),
             seed=int(seed),
         )
+
+    @property
+    def _has_l0(self) -> bool:
+        return self.max_nonzero is not None or bool(self.l0_alpha)
 
     def _factors(self, n_features: int) -> Any:
         if self.penalty_factor is None:

@@ -83,6 +83,8 @@ def path(
     random_state: Any = 0,
     verbose: int = 0,
     prove: bool = False,
+    bounds: Any = None,
+    feature_groups: Any = None,
 ) -> Path:
     """Fits of `PianoClassifier`, whose arguments these share, along alpha or along `max_nonzero`.
 
@@ -121,6 +123,7 @@ def path(
         X, y, sample_weight, offset, class_weight=class_weight, n_jobs=n_jobs
     )
 
+    options = options.matched(arguments, X, data, classes)
     tracer = Tracer(data, options)
     if sizes is None:
         grid = tracer.grid(alphas, alpha_min_ratio)
@@ -134,7 +137,7 @@ def path(
     problem = replace(options, max_nonzero=0 if by_size else None).problem(data)
     for position, fit in fits:
         weights = fit.weights.sparse_coef(), centred_intercepts(fit)
-        points[position] = *over_all_classes(*weights, classes, problem), *fit[1:4]
+        points[position] = *over_all_classes(*weights, classes, problem, options.bounds), *fit[1:4]
         record["points"][position] = point_record(
             data, options, grid[position], fit, tracer.monitor, arguments
         )

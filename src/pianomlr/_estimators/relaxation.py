@@ -32,7 +32,12 @@ class Relaxation:
             return self.fit
         refit, share = self._refit, float(relax)
         support = refit.weights.support
-        blend = (1 - share) * self.fit.weights.on(support) + share * refit.weights.values
+        # Written so that a weight on which both agree, as on a bound, stays exactly there.
+        blend = refit.weights.values
+        blend = blend + (1 - share) * (self.fit.weights.on(support) - blend)
+        if bounds := self.options.bounds and self.options.bounds.on_scores():
+            weights = blend[: support.n_weights]
+            weights.clip(*bounds.over(support), out=weights)  # against rounding
         status = refit.status if self.fit.status is Status.CONVERGED else self.fit.status
         return self.fit._replace(weights=Weights(support, blend), status=status)
 

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, ClassifierMixin, clone
 from sklearn.exceptions import NotFittedError
 
-from .._inference.likelihood_ratio import Groups
 from .._inference.ranking import feature_sizes
 from .._inference.summary import ModelSummary
 from .._inference.wald import is_valid
@@ -19,7 +18,7 @@ from .._runtime.types import Floats
 from .._storage.model_file import save_estimator
 from .._storage.pickles import Upgraded
 from .._storage.schema import FITTED, public_class
-from .._tables.columns import KINDS, Category, Features, Gaps, Number
+from .._tables.columns import KINDS, Features, Gaps, Number
 from .._tables.data import ReadOptions
 from .._tables.encoders import TableEncoder
 from .._tables.frames import as_table, find_columns
@@ -32,6 +31,7 @@ from .._validation.targets import encode_targets, is_table
 from .analysis import Analysis
 from .classifier import PianoClassifier
 from .own_units import in_own_units, with_numbers
+from .table_settings import encoded_settings, tested_together
 
 _CHOICES = (*KINDS, "drop")
 
@@ -48,6 +48,8 @@ class TableClassifier(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore
     ----------
     estimator : any of pianomlr's classifiers, optional
         A clone of it is fitted to the encoded features. By default `PianoClassifier()`.
+        With `grouped`, a category is one group. `bounds` are in the columns' own units. As dicts,
+        they and `feature_groups` name columns or features; as arrays, they go by the features.
     number, category, text : columns, by name or by position from 0
         Of these kinds, whatever they look like. In `number`, other cells count as missing.
     drop : columns
@@ -106,9 +108,9 @@ class TableClassifier(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore
             if not classifier.fit_intercept:  # Centring would bring one in.
                 encoder = with_numbers(encoder, centre=0.0)
                 features = encoder.encode(table, Gaps())
-        # Where `grouped=True` would get its `feature_groups`: those of `_groups(encoder)`.
         given = _given(sample_weight=sample_weight, offset=offset, groups=groups)
-        classifier.fit(features, y, **given)
+        with encoded_settings(classifier, encoder):
+            classifier.fit(features, y, **given)
         if isinstance(target := getattr(y, "name", None), str) and target not in table.names:
             encoder = replace(encoder, target=target or None)  # for `pianomlr evaluate`
         self._adopt(classifier, Schema(encoder, decisions))
@@ -279,7 +281,7 @@ class TableClassifier(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore
         analysis = Analysis(model, None if X is None else self._encoded(X, encoder), *arguments)
         if analysis.feature_names is None:
             analysis.feature_names = encoder.feature_names
-        analysis.groups = _groups(encoder)
+        analysis.groups = tested_together(model.feature_groups, encoder)
         return analysis
 
 
@@ -294,20 +296,6 @@ def _is_plain(classifier: Any) -> bool:
     free = free or settings.get("penalty", "") is None
     selects = settings.get("max_nonzero") is not None or settings.get("l0_alpha")
     return bool(free and classifier.fit_intercept and not selects)
-
-
-def _groups(encoder: TableEncoder) -> Groups:
-    """A category's indicators together, under its name, and every other feature alone."""
-    groups, first = [], 0
-    for column in encoder.columns:
-        names = column.feature_names()
-        features = first + np.arange(len(names))
-        if isinstance(column, Category):
-            groups.append((column.name, features))
-        else:
-            groups += zip(names, features[:, None], strict=True)
-        first += len(names)
-    return groups
 
 
 def _choices_that_give(encoder: TableEncoder) -> dict[str, Any]:

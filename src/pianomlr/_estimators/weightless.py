@@ -12,12 +12,17 @@ from scipy import sparse
 from .._objective.problem import Problem
 from .._runtime.types import Floats, Mask, Matrix
 from .._validation.classes import Classes
+from .class_bounds import ClassBounds
 
 _LOG_ODDS = -40.0  # at most, against the likeliest class: less than rounding takes from 1
 
 
 def over_all_classes(
-    coef: Matrix, intercept: Floats, classes: Classes, problem: Problem
+    coef: Matrix,
+    intercept: Floats,
+    classes: Classes,
+    problem: Problem,
+    bounds: ClassBounds | None = None,
 ) -> tuple[Matrix, Floats]:
     """From the weights of the modelled classes."""
     weighted = classes.weighted
@@ -26,6 +31,10 @@ def over_all_classes(
     m, kept = len(weighted), np.flatnonzero(weighted)
     if len(kept) == 1:
         coef, intercept = sparse.csr_array((1, 1)) @ coef[:1], np.zeros(1)
+    elif coef.shape[0] == 1 and bounds is not None:
+        kind = sparse.csr_array if sparse.issparse(coef) else np.asarray
+        coef = kind(bounds.split(sparse.csr_array(coef).toarray()[0]))
+        intercept = np.array([-0.5, 0.5]) * intercept
     elif coef.shape[0] == 1:
         # Halves give each class a score of its own, as calibration needs, but count twice.
         shares = np.array([[-0.5], [0.5]] if problem.penalty.is_convex else [[0.0], [1.0]])

@@ -1,10 +1,11 @@
 """Wald inference for a maximum-likelihood fit, and the reasons why a fit may have none."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._data import Data, LocalData
+from .._data import Data, LocalData, Weights
 from .._objective.problem import Problem
 from .._runtime.types import Floats
 from .._solvers.monitor import Solution
@@ -29,6 +30,10 @@ _SEPARATED = (
     "the features separate some classes, so the likelihood has no maximum and some weights "
     "are arbitrary."
 )
+_BOUNDED = (
+    "some weights are at their bounds, where estimates are not normally distributed. "
+    "A fit without bounds has them."
+)
 _UNFINISHED = "the fit stopped ({}) before it reached the maximum of the likelihood."
 _DEFERRED = (
     "for {:,} rows and {:,} parameters they would have slowed the fit down. "
@@ -42,7 +47,7 @@ _SAME = 1e-6  # of a column's deviation: two means or deviations this close are 
 def infer(problem: Problem, solution: Solution, reweighted: bool) -> Inference:
     """What `summary` will need, if that is both valid and cheap."""
     penalty, rows, size = problem.penalty, problem.data.n_rows, problem.everything.size
-    if not (penalty.is_convex and penalty.is_smooth):
+    if penalty.has_lasso or not penalty.is_convex:
         return {"withheld": SELECTED}
     if penalty.l2.any():
         return {"withheld": PENALISED}
@@ -52,6 +57,9 @@ def infer(problem: Problem, solution: Solution, reweighted: bool) -> Inference:
         return {"withheld": _SEPARATED}
     if solution.status is not Status.CONVERGED:
         return {"withheld": _UNFINISHED.format(solution.status)}
+    if _is_held_by_bounds(problem, solution.weights):
+        return {"withheld": _BOUNDED}
+    problem = replace(problem, penalty=replace(penalty, bounds=None))
     if _work(rows, size) > _MOST_WORK:
         reason = _DEFERRED.format(rows, size)
         return {"withheld": reason, "intercept": problem.intercept, "rows": _sketch(problem.data)}
@@ -117,6 +125,18 @@ def in_units(inference: Inference, shift: Floats, scale: Floats) -> Inference:
     doubtful = (varies & ~estimable)[:-1] & (shift != 0)
     changed["estimable"] = np.append(estimable[:-1], estimable[-1] and not doubtful.any())
     return changed
+
+
+def _is_held_by_bounds(problem: Problem, weights: Weights) -> bool:
+    """Only differences between classes matter, and it takes two classes' bounds to limit one."""
+    if (bounds := problem.penalty.bounds) is None:
+        return False
+    table, moves = weights.dense_coef().T, problem.reach[:, None] > 0
+    at_low, at_high = (table <= bounds.low) & moves, (table >= bounds.high) & moves
+    if problem.data.n_scores == 1:
+        return bool((at_low | at_high).any())
+    pairs = at_low.sum(axis=1) * at_high.sum(axis=1) - (at_low & at_high).sum(axis=1)
+    return bool(pairs.any())
 
 
 def _own_blocks(joint: Floats, centre: Floats) -> Floats:

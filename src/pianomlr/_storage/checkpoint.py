@@ -99,7 +99,7 @@ class Checkpoint:
                 return f"by a newer pianomlr, with the option {name!r}"
             if then != (now := self._settings[name]):
                 if isinstance(then, list) or isinstance(now, list):
-                    return f"with another {name}"
+                    return f"with {'other' if name.endswith('s') else 'another'} {name}"
                 return f"with {name}={then!r}, and this fit has {name}={now!r}"
         for name in ("rows", "features"):
             if data[name] != self._data[name]:

@@ -29,6 +29,8 @@ def save_estimator(estimator: Any, path: StrPath, **extras: Any) -> None:
 
     A subclass is stored as the class of ours that it extends.
     """
+    from .._validation.per_feature import with_dicts  # Reading a model does without narwhals.
+
     kind, held = schema.public_class(type(estimator)), vars(estimator)
     known, fitted = schema.default_parameters(kind), schema.FITTED[kind.__name__]
     # Parameters, and whatever public attributes the user has added.
@@ -36,6 +38,8 @@ def save_estimator(estimator: Any, path: StrPath, **extras: Any) -> None:
     for name, value in held.items():
         if name in fitted or name in schema.LOCAL_PARAMETERS or name.startswith("_"):
             continue
+        if name in ("bounds", "feature_groups"):  # As an array, a series would lose its names.
+            value = with_dicts(value)
         if is_storable(value):
             settings[name] = value
             continue

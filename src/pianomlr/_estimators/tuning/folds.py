@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import groupby
 from typing import Any
@@ -157,7 +157,9 @@ class BaseFold(ABC):
 
         The sweeps differ only in `relax`, so they share each fit and its refit.
         """
-        began = time.perf_counter()
+        began, options = time.perf_counter(), alike[0][0].options
+        options = options.among(self._classes[~self._unseen])
+        alike = [(replace(sweep, options=options), track) for sweep, track in alike]
         for point, fit, monitor in self._fits(*alike[0]):
             relaxation = self.data and Relaxation(
                 self.data, alike[0][0].candidate(point), fit, monitor

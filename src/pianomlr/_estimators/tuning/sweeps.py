@@ -100,6 +100,8 @@ def untried(sweep: Sweep, data: Data, best: int, alphas: Any) -> str | None:
         return None
     if sweep.varies == "max_nonzero":
         most = data.n_features * (1 if sweep.options.grouped else data.n_scores)
+        if (group := sweep.options.feature_groups) is not None:
+            most = group.max() + 1
         at_end = best == last and values[last] < most
         return f"The largest of max_nonzeros, {values[last]}, scored best." if at_end else None
     default = "Leave out alphas and alpha_min_ratio for a grid that goes as far as it needs to."

@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._data import Weights
+from ..._data import Support, Weights
 from ..._objective.loss import Loss
 from ..._objective.problem import Problem
 from ..._runtime.kernels import native
 from ..._runtime.types import Floats, Indices, Mask
+from . import units
 
 _MODEL_VALUES = 2**22
 _NOISE = 0.03  # of the sampled curvature: it only ranks moves
@@ -71,14 +72,25 @@ def _members(problem: Problem, weights: Weights, inside: Mask) -> Indices:
     """The weights to model. Of a very large support the strongest stay out, and so stay in it."""
     support, limit = weights.support, widest(problem)
     n = support.n_weights
-    held = np.flatnonzero(inside[:n])
+    held, modelled = np.flatnonzero(inside[:n]), inside[:n] | _thinned(problem, support, inside)
     if len(held) <= limit:
-        return np.arange(n)
+        return np.flatnonzero(modelled)
     strength = (weights.values[:n] * problem.scale[support.feature]) ** 2
-    if problem.penalty.grouped:
-        strength = support.per_feature(strength)[support.feature]
+    strength = problem.penalty.per_unit(support, strength)
     strength[~problem.penalty.counted[support.feature]] = np.inf
     held = held[np.lexsort((strength[held], support.score[held]))]
     score = support.score[held]
     rank = np.arange(len(held)) - score.searchsorted(score)
-    return np.delete(np.arange(n), held[rank >= limit])
+    modelled[held[rank >= limit]] = False
+    return np.flatnonzero(modelled)
+
+
+def _thinned(problem: Problem, support: Support, inside: Mask) -> Mask:
+    """The candidates to model. A group too wide for that is rated by its largest columns."""
+    outside, group = ~inside[: support.n_weights], units.groups(problem)
+    if group is None:
+        return outside
+    features = np.unique(support.feature[outside])
+    features = features[np.lexsort((-problem.scale[features], group[features]))]
+    rank = np.arange(len(features)) - group[features].searchsorted(group[features])
+    return np.isin(support.feature, features[rank.argsort(kind="stable")[: widest(problem)]])

@@ -5,13 +5,15 @@ import numpy as np
 from ..._data import Support, Weights
 from ..._objective.problem import Problem
 from ..._runtime.types import Indices
+from . import units
 from .blocks import widest
 
 _FEWEST = 24  # per class
 
 
 def all_are_candidates(problem: Problem) -> bool:
-    return problem.data.n_features <= min(_FEWEST, widest(problem))
+    d, group = problem.data.n_features, units.groups(problem)
+    return d <= widest(problem) and (d if group is None else len(np.unique(group))) <= _FEWEST
 
 
 def candidates(problem: Problem, weights: Weights, loss: float, entries: int) -> Indices:
@@ -32,6 +34,13 @@ def candidates(problem: Problem, weights: Weights, loss: float, entries: int) ->
     listed, gradient = scan.gradient.support, scan.gradient.values[:-m]
     hurdle = curvature * (penalty.l0 + negligible)
 
+    if (group := units.groups(problem)) is not None:
+        promise = np.bincount(group, (scan.feature_norms() ** 2 + 1e-100) / hurdle)
+        promise[group[support.feature]] = 0
+        best = np.argsort(-promise, kind="stable")[: min(quota, np.count_nonzero(promise))]
+        fitting = np.count_nonzero(np.bincount(group)[best].cumsum() <= widest(problem))
+        chosen = np.isin(group, best[: max(fitting, entries + 1)]) & (problem.reach > 0)
+        return Support.of_features(d, m, np.flatnonzero(chosen)).keys
     if penalty.grouped:
         promise = (scan.feature_norms() ** 2 + 1e-100) / hurdle
         promise[support.feature] = 0

@@ -8,7 +8,9 @@ from ..._runtime.types import Floats, Indices, Mask
 from ..monitor import Monitor, Solution
 from ..newton.convex import solve_on_support
 from ..result import Status
+from . import units
 from .blocks import curvature
+from .group_tableau import GroupTableau
 from .tableau import Slots, Tableau
 from .trial import Point, Trial
 
@@ -43,9 +45,12 @@ class Pool:
             price=slotted(penalty.l0, 0)[:, 0],
         )
         slope = np.append(penalty.steepest(weights, self._point.gradient), 0)
-        self.tableau = Tableau(
-            hessian, slope[position], np.append(self._point.x, 0)[position], slots
-        )
+        model = hessian, slope[position], np.append(self._point.x, 0)[position], slots
+        if (group := units.groups(problem)) is None:
+            self.tableau = Tableau(*model)
+        else:
+            labels = slotted(group.astype(np.float64), -1)[0, 0].astype(np.int64)
+            self.tableau = GroupTableau(*model, labels)
 
     def keys(self, move: Indices) -> Indices:
         """Of the support that a move leads to."""
@@ -83,7 +88,10 @@ class Pool:
         return point
 
     def _kept(self, move: Indices) -> Mask:
-        blocks, slots = np.divmod(move, self.tableau.width)
-        kept = self._inside.copy()
-        kept[self._position[blocks, :, slots]] ^= True
+        kept, support = self._inside.copy(), self._weights.support
+        if (group := units.groups(self._problem)) is None:
+            blocks, slots = np.divmod(move, self.tableau.width)
+            kept[self._position[blocks, :, slots]] ^= True
+        else:  # with the features that have no slot
+            kept[: support.n_weights] ^= np.isin(group[support.feature], move)
         return kept

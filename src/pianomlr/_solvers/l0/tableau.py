@@ -116,7 +116,7 @@ class Tableau:
         alone = _change(self._v, self._diagonal) + self._fee
         leaving, entering = np.where(inside, alone, np.inf), np.where(inside, np.inf, alone)
         singles = np.where(np.where(inside, self.slots.price > 0, may_add), alone, np.inf)
-        ranked = [(singles.flat[unit], [unit]) for unit in _lowest(singles, count)]
+        ranked = [(singles.flat[unit], [unit]) for unit in lowest(singles, count)]
 
         # A swap within a block: the entry is judged at the point that the exit leads to.
         ratio = self._response / self._diagonal[self._inner].swapaxes(1, 2)[..., None]
@@ -124,16 +124,16 @@ class Tableau:
         diagonal = np.abs(self._diagonal[..., None, :]) - ratio * self._response
         swaps = leaving[self._inner[::2]][..., None] - (v * v / diagonal).sum(axis=1) / 2
         swaps += np.where(inside, np.inf, self._fee)[:, None]
-        for best in _lowest(swaps, count).tolist():
+        for best in lowest(swaps, count).tolist():
             row, into = divmod(best, width)
             first = row // self._order.shape[1] * width
             ranked.append((swaps.flat[best], [first + self._order.flat[row], first + into]))
 
         if len(inside) > 1:
-            outs, ins = _lowest(leaving, count), _lowest(entering, count)
+            outs, ins = lowest(leaving, count), lowest(entering, count)
             apart = leaving.flat[outs][:, None] + entering.flat[ins]
             apart[outs[:, None] // width == ins // width] = np.inf
-            for best in _lowest(apart, count):
+            for best in lowest(apart, count):
                 ranked.append((apart.flat[best], [outs[best // len(ins)], ins[best % len(ins)]]))
         return [np.array(move, np.int64) for _, move in sorted(ranked)[:count]]
 
@@ -166,8 +166,8 @@ def _change(v: Floats, diagonal: Floats) -> Floats:
     return np.asarray(-(v * v / diagonal).sum(axis=-2) / 2)
 
 
-def _lowest(values: Floats, count: int) -> Indices:
+def lowest(values: Floats, count: int) -> Indices:
     """The flat positions of the `count` lowest finite values, in no order."""
     flat = values.ravel()
-    lowest = np.argpartition(flat, count)[:count] if count < len(flat) else np.arange(len(flat))
-    return lowest[np.isfinite(flat[lowest])]
+    found = np.argpartition(flat, count)[:count] if count < len(flat) else np.arange(len(flat))
+    return found[np.isfinite(flat[found])]
