@@ -145,7 +145,7 @@ def test_dask_and_many_sparse_columns(penalty, kind, m):
     # Columns too faint to matter bring in the solver's routes for large problems.
     extra = 600
     faint = 1e-6 * sparse.random_array((N, extra), density=0.1, random_state=0)
-    wide = {"standardize": False, "penalty_factor": np.append(oracle.l1 * 0 + 1, np.ones(extra))}
+    wide = {}
     if options.get("standardize"):
         options = options | {"standardize": False, "penalty_factor": None}
         oracle = Constrained(X, Y[m], **options | {"penalty_factor": 1})
@@ -215,15 +215,14 @@ def test_two_classes_out_of_order_keep_their_sign_in_folds():
     assert search().fit(X, table).best_score_ == pytest.approx(search().fit(X, Y[2]).best_score_)
 
 
+@pytest.mark.filterwarnings("ignore:.*class")
 @pytest.mark.parametrize("sparse_coef", [False, True])
 @pytest.mark.parametrize("weightless", [[1], [0, 2], [0, 1, 2]])
 def test_classes_without_weight_keep_to_the_bounds(weightless, sparse_coef):
     y, seen = Y[4], np.setdiff1d(np.arange(4), weightless)
     kept = np.isin(y, seen)
     model = PianoClassifier(0, bounds=(LOW.clip(-1), HIGH.clip(0, 1)), sparse_coef=sparse_coef)
-    with np.testing.suppress_warnings() as lone:
-        lone.filter(Warning)
-        coef = dense(model.fit(X, y, 1.0 * kept).coef_)
+    coef = dense(model.fit(X, y, 1.0 * kept).coef_)
     assert (coef >= LOW).all() and (coef <= HIGH).all() and not coef[weightless].any()
     if len(seen) > 1:
         oracle = Constrained(X[kept], y[kept], alpha=0)

@@ -55,7 +55,7 @@ def test_the_tableau_ranks_moves_as_the_quadratic_does():
 
 def test_groups_too_many_and_too_wide_to_model():
     rng = np.random.default_rng(0)
-    levels = rng.integers(600, size=3000)
+    levels = np.arange(3000) % 600
     numbers = rng.normal(size=(3000, 80))
     X = sparse.hstack([sparse.csr_array(numbers), sparse.eye_array(600, format="csr")[levels]])
     group = np.append(np.arange(80) % 40, np.full(600, 40))
