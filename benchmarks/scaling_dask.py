@@ -10,11 +10,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
+from unittest import mock
 
 import dask
 import dask.array as da
 import numpy as np
+from dask.utils import format_bytes
 from distributed import Client, LocalCluster, wait
+from sklearn.base import clone
 
 from .cases import objective
 from .environments import ROOT, interpreter
@@ -91,22 +94,41 @@ def _warm_up(model: Any) -> None:
     model.fit(*Synthetic(400, 3, 2, chunks=4).on_workers())
 
 
-def against_memory(scale: float) -> None:
-    data = Synthetic(round(600_000 * scale), 300, 200, chunks=4)
-    local, alone = timed(_model(n_jobs=2).fit, *data.in_memory())
+def _beside_memory(data: Synthetic, models: dict[str, Any]) -> None:
+    """Each model's fit on two threads and on two workers, with what travelled."""
+    from pianomlr._distributed.cluster import Traffic
+
+    arrays, rows = data.in_memory(), []
+    local = [timed(clone(model).fit, *arrays) for model in models.values()]
+    del arrays
     with two_workers():
         _warm_up(_model())
-        shared, seconds = timed(_model().fit, *data.on_workers())
-    print_table(
-        (f"{data}, L2", "fit", "ratio", "iterations", "objective"),
-        [
-            (name, f"{time:.1f} s", f"{time / alone:.2f}", fit.n_iter_, f"{fit.objective_:,.2f}")
-            for name, fit, time in (
-                ("in memory, two threads", local, alone),
-                ("two one-thread workers", shared, seconds),
-            )
-        ],
-    )
+        X, y = data.on_workers()
+        for (name, model), (expected, alone) in zip(models.items(), local, strict=True):
+            traffic = Traffic()
+            with mock.patch("pianomlr._distributed.cluster.Traffic", return_value=traffic):
+                found, seconds = timed(model.fit, X, y)
+            times = f"{alone:.1f} s", f"{seconds:.1f} s", f"{seconds / alone:.2f}"
+            sizes = map(format_bytes, (traffic.sent, traffic.received, traffic.largest))
+            apart = f"{abs(found.objective_ / expected.objective_ - 1):.0e}"
+            rows.append((name, *times, traffic.rounds, *sizes, apart))
+    header = "in memory", "on Dask", "ratio", "rounds", "sent", "received", "largest round"
+    print_table((str(data), *header, "objectives differ by"), rows)
+
+
+def against_memory(scale: float) -> None:
+    _beside_memory(Synthetic(round(600_000 * scale), 300, 200, chunks=4), {"L2": _model()})
+
+
+def cross_validation(scale: float) -> None:
+    from pianomlr import PianoClassifierCV
+
+    models = {
+        "L2": _model(),
+        "L1": _model(l1_ratio=1),
+        "L2, 5 folds, 10 alphas": PianoClassifierCV(10, l1_ratios=0, cv=5),
+    }
+    _beside_memory(Synthetic(round(400_000 * scale), 100, 10, chunks=4), models)
 
 
 def beyond_memory(scale: float) -> None:
@@ -195,7 +217,12 @@ def run_dask_ml(scale: float, optimum: float) -> None:
 
 
 def main() -> None:
-    figures = {"speed": against_memory, "spill": beyond_memory, "dask-ml": against_dask_ml}
+    figures = {
+        "speed": against_memory,
+        "cv": cross_validation,
+        "spill": beyond_memory,
+        "dask-ml": against_dask_ml,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("figure", nargs="?", choices=figures, help="by default all")
     parser.add_argument("--scale", type=float, default=1, help="of the rows")

@@ -1,7 +1,7 @@
 """The sampled rows of a Newton step, on their way from the shards to this process."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +13,7 @@ from .._runtime.types import Floats, Indices, Matrix
 
 _MOST_NOISE = 0.25  # fits take up to three times the steps there, and ten times at twice that
 _FILL = 0.8  # of the room, which a thinned sample aims at: the next may be a little larger
+_BLOCK_VALUES = 2**12  # rounded at once. Dask has its workers map fresh pages for larger arrays
 
 
 class Part(NamedTuple):
@@ -37,16 +38,16 @@ def part_within(
         size += values * (dtype.itemsize + X.indices.itemsize) + len(sample.row) * X.indptr.itemsize
     else:
         size += len(sample.row) * data.n_features * dtype.itemsize
-    if size > allowance:
-        return size, None
-    if data.is_sparse:
-        return size, Part(X[sample.row].astype(dtype, copy=False), *entries)
-    rows = np.empty((len(sample.row), data.n_features), dtype)
-    for block in data.row_blocks(data.n_features):  # which stay in cache while they are rounded
-        if not len(taken := sample.row[block]):
-            break
-        rows[block] = X[taken]
-    return size, Part(rows, *entries)
+    return size, Part(_copied(X, sample.row, dtype), *entries) if size <= allowance else None
+
+
+def _copied(X: Matrix, rows: Indices, dtype: np.dtype[Any]) -> Matrix:
+    if sparse.issparse(X) or X.dtype == dtype:
+        return X[rows].astype(dtype, copy=False)
+    copy, height = np.empty((len(rows), X.shape[1]), dtype), 1 + _BLOCK_VALUES // X.shape[1]
+    for first in range(0, len(rows), height):
+        copy[first : first + height] = X[rows[first : first + height]]
+    return copy
 
 
 def joined(parts: Sequence[Part]) -> Sample:
