@@ -8,10 +8,14 @@ import pytest
 from scipy import sparse
 
 from pianomlr import PianoClassifier, PianoClassifierCV
+from pianomlr._data import Sample
+from pianomlr._estimators.training_data import training_data
 
 da = pytest.importorskip("dask.array", reason="needs the extra `dask`")
 
-from pianomlr._distributed import cluster, sharded  # noqa: E402
+from pianomlr._distributed import cluster  # noqa: E402
+from pianomlr._distributed.samples import Store, part_within  # noqa: E402
+from pianomlr._distributed.sharded import matrix_bytes  # noqa: E402
 
 Model = partial(PianoClassifier, tol=1e-8, n_jobs=2)
 rng = np.random.default_rng(0)
@@ -26,13 +30,13 @@ def chunked(array):
 @pytest.fixture
 def samples(monkeypatch):
     """The bytes of every sample that arrives."""
-    sizes, joined = [], sharded.joined
+    sizes, joined = [], Store.joined
 
-    def measured(parts):
-        sizes.append(sum(sharded.matrix_bytes(array) for part in parts for array in part))
-        return joined(parts)
+    def measured(store, parts):
+        sizes.append(sum(matrix_bytes(array) for part in parts for array in part[1:]))
+        return joined(store, parts)
 
-    monkeypatch.setattr(sharded, "joined", measured)
+    monkeypatch.setattr(Store, "joined", measured)
     return sizes
 
 
@@ -58,7 +62,7 @@ def test_one_shard_of_many_may_have_nearly_all_the_room(samples, set_room, monke
     weight = (np.arange(len(X)) < 1000) * 1.0
     set_room(room := 50_000)
     found = Model().fit(chunked(X), Y, weight)
-    assert room / 2 < max(samples) <= room
+    assert room / 4 < max(samples) <= room
     assert found.objective_ == pytest.approx(Model().fit(X, Y, weight).objective_, rel=1e-8)
 
 
@@ -84,3 +88,24 @@ def test_verbose_tells_the_rounds_and_bytes(samples, capsys):
     assert len(samples) < int(rounds) < len(samples) + 6
     assert received == pytest.approx(sum(samples), rel=0.05)
     assert largest == pytest.approx(max(samples), rel=0.05)
+
+
+def test_held_rows_travel_once_and_stay_true_through_moves_and_lost_shards():
+    def shard(first):
+        rows = first + rng.permutation(100)
+        return training_data(X[rows], Y[rows])[0]
+
+    store, shards, sent, kept = Store(1e6, 2), [shard(0), shard(100)], [], []
+    for step, size in enumerate([0, 5, 5, 5, 60, 100, 100, 30, 100]):
+        if step == 7:
+            shards[1] = shard(100)
+        rows, none = np.sort(rng.choice(100, size, replace=False)), np.empty(0)
+        drawn = Sample(None, rows, np.zeros(size + 1, np.int64), none, none, none)
+        pairs = zip(shards, store.held, strict=True)
+        parts = [part_within(np.inf, data, drawn, held)[1] for data, held in pairs]
+        places = store.joined(parts).row
+        kept.append((store._rows, places, np.vstack([data.X[rows] for data in shards])))
+        sent.append([len(part.X) for part in parts])
+    for array, places, expected in kept:
+        np.testing.assert_array_equal(array[places], expected)
+    assert sent[-3:] == [[0, 0], [0, 30], [0, 70]]

@@ -25,8 +25,8 @@ Remote: TypeAlias = Any  # a `Delayed`
 
 _FAN_IN = 8
 _SMALL_BYTES = 2**17  # cheaper to copy into every task than to fetch from another worker
-# Of the available memory. A sample is held twice while its parts are joined, and once more by
-# workers on the same machine.
+# Of the available memory. A sample's parts, its joined rows and the last sample's rows may all be
+# held at once.
 _SAMPLE_SHARE = 0.25
 
 

@@ -21,7 +21,7 @@ from .._data.targets import Targets
 from .._runtime.kernels import native
 from .._runtime.types import Floats, Indices, Matrix
 from .cluster import Cluster, Remote, task
-from .samples import Quota, joined, part_within
+from .samples import Quota, Store, part_within
 
 _SCAN_VALUES = 2**22  # of the gradient, or of a shard's scores, held at once by a scan
 
@@ -131,6 +131,7 @@ class ShardedData(Data):
         self.workspace = native.Workspace(cluster.own_threads)
         self.traffic = cluster.traffic
         self._quota = Quota(cluster.sample_room(), len(shards))
+        self._store = Store(cluster.sample_room(), len(shards))
         self._class_sums: Floats | None = None
 
     @property
@@ -183,13 +184,14 @@ class ShardedData(Data):
         while True:
             tangent = tangent._replace(noise=max(noise, self._quota.least_noise))
             question = partial(_linearise, tangent=tangent, single=single)
-            allowances = self._quota.allowances.tolist()
-            answers = self._ask_at(weights, question, range(len(allowances)), allowances)
+            orders = enumerate(zip(self._quota.allowances, self._store.held, strict=True))
+            answers = self._ask_at(weights, question, list(map(self._cluster.message, orders)))
             sums, parts = self._cluster.reduce_and_gather(_add_each, answers)
             loss, doubt, least, out[:], sizes = sums
             self._quota.learn(sizes, tangent.noise)
             if all(parts):
-                return Linearisation(float(loss), float(doubt), min(least), joined(parts))
+                sample = self._store.joined(parts)
+                return Linearisation(float(loss), float(doubt), min(least), sample)
             # Without a lag, the same noise draws the same sample, whose parts now have room.
             noise, tangent = tangent.noise, tangent._replace(limited=False)
             del parts
@@ -308,12 +310,13 @@ def _whole_gradient(data: LocalData, weights: Weights, single: bool) -> tuple[fl
 
 
 def _linearise(
-    data: LocalData, weights: Weights, number: int, allowance: float, tangent: Tangent, single: bool
+    data: LocalData, weights: Weights, order: bytes, tangent: Tangent, single: bool
 ) -> tuple[Any, Any]:
+    number, (allowance, held) = pickle.loads(order)
     gradient = np.empty(weights.support.size)
     tangent = tangent._replace(seed=tangent.seed + (number << 32))  # each shard draws its own
     loss, doubt, least, sample = data.linearise(weights, tangent, gradient, single)
-    size, part = part_within(allowance, data, sample, single)
+    size, part = part_within(allowance, data, sample, held)
     return (loss, doubt, [least], gradient, [size]), part
 
 
