@@ -128,7 +128,7 @@ def cross_validation(scale: float) -> None:
         "L1": _model(l1_ratio=1),
         "L2, 5 folds, 10 alphas": PianoClassifierCV(10, l1_ratios=0, cv=5),
     }
-    _beside_memory(Synthetic(round(400_000 * scale), 100, 10, chunks=4), models)
+    _beside_memory(Synthetic(round(200_000 * scale), 50, 10, chunks=4), models)
 
 
 def beyond_memory(scale: float) -> None:
@@ -139,7 +139,7 @@ def beyond_memory(scale: float) -> None:
     with two_workers(limit) as client:
         _warm_up(_model())
         workers = set(client.nthreads())
-        model, seconds = timed(_model().fit, *data.lazy())
+        model = _model().fit(*data.lazy())
         peak, lost = max(client.run(peak_gib).values()), len(workers - set(client.nthreads()))
     local = _model().fit(*data.in_memory())
     print_table(
@@ -148,7 +148,6 @@ def beyond_memory(scale: float) -> None:
             ("memory limit of both workers together", f"{2 * limit / 2**30:.2f} GiB"),
             ("peak memory of the larger worker", f"{peak:.2f} GiB"),
             ("workers restarted", lost),
-            ("making the data and fitting", f"{seconds:.1f} s, {model.n_iter_} iterations"),
             ("objective", f"{model.objective_:,.2f}"),
             ("objective of the fit in memory", f"{local.objective_:,.2f}"),
         ],
