@@ -1,6 +1,7 @@
 """`LogisticRegression` and `LogisticRegressionCV` against those of the installed scikit-learn."""
 
 import pickle
+import re
 import warnings
 
 import numpy as np
@@ -153,10 +154,27 @@ def test_the_defaults_reach_our_accuracy_and_a_smaller_tol_more():
 
 
 def test_a_small_max_iter_is_a_limit(draw):
-    with pytest.warns(ConvergenceWarning, match="in 1 iterations"):
+    with pytest.warns(ConvergenceWarning, match="max_iter=1:"):
         assert LogisticRegression(max_iter=1).fit(*draw()).n_iter_.tolist() == [1]
     with pytest.warns(ConvergenceWarning):
         assert not LogisticRegression(max_iter=0).fit(*draw()).intercept_.any()
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_filter_for_scikit_learns_warning_also_fits_ours(draw, solver):
+    openings = []
+    for kind in (LogisticRegression, linear_model.LogisticRegression):
+        with pytest.warns(ConvergenceWarning) as caught:
+            kind(solver=solver, max_iter=1, tol=1e-10).fit(*draw(m=2))
+        openings.append(re.findall(r"[\w-]+", str(caught.pop(ConvergenceWarning).message))[:4])
+    assert openings[0] == openings[1]
+
+
+@pytest.mark.parametrize("solver", ["lbfgs", "liblinear"])
+def test_a_separation_is_told_by_the_labels_and_the_names_of_columns(solver):
+    X, y = pd.DataFrame({"age": [1.0, 2, 3, 4]}), [7, 7, 9, 9]
+    with pytest.warns(ConvergenceWarning, match="classes 7, 9, by columns? 'age'"):
+        LogisticRegression(C=np.inf, solver=solver).fit(X, y)
 
 
 @pytest.mark.skipif("penalty" not in ARGUMENTS, reason="scikit-learn has dropped `penalty`")

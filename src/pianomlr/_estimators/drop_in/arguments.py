@@ -13,7 +13,6 @@ from ..tuning.sweeps import as_ratios
 RELEASE = tuple(int(part) for part in sklearn.__version__.split(".")[:2])
 
 _THEIRS, _OURS = LogisticRegression(), Options()
-_TIGHTEST_TOL = 1e-14  # an objective in float64 cannot show more
 _UNSET = "deprecated"  # the default of `penalty` from 1.8 on
 _RATIOS = {"l2": 0.0, "l1": 1.0}
 
@@ -44,7 +43,7 @@ def options_of(model: Any, fit_intercept: bool) -> Options:
     is_limited = model.max_iter < _THEIRS.max_iter
     return Options(
         fit_intercept=fit_intercept,
-        tol=max(_OURS.tol * tightening, _TIGHTEST_TOL),
+        tol=_OURS.tol * tightening,
         max_iter=model.max_iter if is_limited else max(model.max_iter, _OURS.max_iter),
         n_jobs=getattr(model, "n_jobs", None),
         verbose=model.verbose,

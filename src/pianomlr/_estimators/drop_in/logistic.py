@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from copy import copy
 from dataclasses import replace
 from os import PathLike
@@ -12,7 +11,6 @@ import numpy as np
 from scipy import sparse
 from scipy.special import log_expit
 from sklearn import get_config
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression as Original
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -20,15 +18,12 @@ from ..._data import Weights
 from ..._inference.scores import softmax
 from ..._runtime.threads import thread_count
 from ..._runtime.types import Floats
-from ..._solvers.monitor import Monitor, Solution
 from ..._solvers.registry import run
-from ..._solvers.result import Status
 from ..classifier import require_dense_coef
 from ..onnx import offer_to_skl2onnx
-from ..options import Options
-from ..outcome import warn_unless_converged
 from .arguments import RELEASE, Link, link_of, strength_and_ratio
 from .callbacks import Callbacks, with_callbacks
+from .outcome import warn_of_outcome
 from .task import Task
 
 _PLAIN = {bool, int, float, str, type(None)}  # values that cannot change once checked
@@ -58,13 +53,11 @@ class LogisticRegression(Original):  # type: ignore[misc]
             problem = options.problem(task.data(part, thread_count(options.n_jobs)))
             require_dense_coef(problem)
             monitor, start = options.monitor(), last or problem.null_weights()
-            if not (
-                self.max_iter or last
-            ):  # used to get a model of zeros, whose weights are then set
+            if not (self.max_iter or last):  # callers want zeros, and then set the weights
                 start = Weights(start.support, 0 * start.values)
             callbacks.watch(monitor, start)
             solution = run("auto", problem, start, monitor)
-            self._warn_unless_converged(solution, monitor)
+            warn_of_outcome(solution, task, self.solver)
             tables.append(task.laid_out(solution.weights))
             iterations.append(monitor.iterations)
         fitted = task.attributes(np.vstack(tables), self._dtype_for(task.X.dtype))
@@ -111,16 +104,6 @@ class LogisticRegression(Original):  # type: ignore[misc]
             self._validate_params()
             LogisticRegression._last_valid = seen
 
-    def _warn_unless_converged(self, fit: Solution, monitor: Monitor) -> None:
-        if fit.status is not Status.MAX_ITER:
-            warn_unless_converged(excused(fit))
-            return
-        message = (
-            f"The fit with solver={self.solver} failed to converge in {monitor.iterations} "
-            "iterations. Increase the number of iterations with max_iter, or lower C."
-        )
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-
     def _adopt(self, X: Any, task: Task, fitted: dict[str, Any]) -> None:
         if isinstance(X, np.ndarray):
             self.__dict__.pop("feature_names_in_", None)
@@ -153,9 +136,3 @@ class LogisticRegression(Original):  # type: ignore[misc]
         if link == Link.ONE_VS_REST:
             twin.multi_class = "ovr"
         return twin
-
-
-def excused(fit: Solution) -> Solution:
-    """Code for scikit-learn asks for a tiny `tol` freely, and expects no warning of rounding."""
-    is_good = fit.status is Status.STALLED and fit.gap <= Options.tol * fit.objective
-    return fit._replace(status=Status.CONVERGED) if is_good else fit

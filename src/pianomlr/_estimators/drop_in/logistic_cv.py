@@ -25,7 +25,8 @@ from ..tuning.routing import is_routing, routed
 from ..tuning.scorers import Scoring, as_scorer
 from ..tuning.splits import Split, split_rows
 from .arguments import RELEASE, Link, ratios_of
-from .logistic import LogisticRegression, excused
+from .logistic import LogisticRegression
+from .outcome import excused, warn_of_outcome
 from .task import Task
 
 _DECADES = 4  # either side of 1, over which scikit-learn spreads a count of Cs
@@ -109,9 +110,8 @@ class LogisticRegressionCV(linear_model.LogisticRegressionCV, LogisticRegression
         at_C, at_ratio = _best(trials.scores[scored if scored.any() else slice(None)].sum(axis=0))
         options = replace(task.options, alpha=1 / float(Cs[at_C]), l1_ratio=ratios[at_ratio])
         problem = options.problem(data)
-        monitor = options.monitor()
-        solution = run("auto", problem, problem.null_weights(), monitor)
-        self._warn_unless_converged(solution, monitor)
+        solution = run("auto", problem, problem.null_weights(), options.monitor())
+        warn_of_outcome(solution, task, self.solver)
         return task.laid_out(solution.weights), float(Cs[at_C]), ratios[at_ratio]
 
 

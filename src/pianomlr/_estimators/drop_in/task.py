@@ -13,6 +13,7 @@ from sklearn.utils import check_consistent_length, column_or_1d
 from ..._data import Data, Targets, Weights, local_data
 from ..._runtime.types import Floats, Indices, Matrix
 from ..._validation.classes import class_factors, weigh_classes
+from ..._validation.frames import feature_names
 from ..._validation.inputs import as_matrix, as_sample_weight, is_dask
 from ..._validation.targets import as_label_array, encode_targets, with_traces
 from ..training_data import check_finite
@@ -87,6 +88,15 @@ class Task:
             "classes_": self.classes,
             "_link": self.link.value,
         }
+
+    def names(self) -> tuple[NDArray[Any], NDArray[Any] | None]:
+        """Of a part's classes and columns, for messages."""
+        is_one = self.link is Link.ONE_VS_REST
+        classes = np.array(["the rest", "one"]) if is_one else self.classes
+        columns = feature_names(self._given)
+        if columns is not None and self._scaling:
+            columns = np.append(columns, "intercept")
+        return classes, columns
 
     def _parts(self, model: Any, targets: Targets) -> list[Targets]:
         weight, class_weight = targets.count, model.class_weight
