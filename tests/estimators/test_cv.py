@@ -1,11 +1,11 @@
 import signal
 import threading
-import tracemalloc
 
 import numpy as np
 import pandas as pd
 import pytest
 import sklearn
+from allocation import at_most
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.metrics import accuracy_score, log_loss
@@ -233,13 +233,8 @@ def test_many_classes_need_no_dense_arrays(monkeypatch):
     y = np.arange(n) % m
     X = sparse.hstack([sparse.eye_array(m, format="csr")[y], sparse.eye_array(n)], format="csr")
     model = PianoClassifierCV([4], cv=KFold(2), sparse_coef=True, tol=1e-2, n_jobs=1)
-    tracemalloc.start()
-    try:
+    with at_most(8 * (n // 2) * m):  # one fold's scores; the dense weights take twice that
         model.fit(X, y)
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-    assert peak < 8 * (n // 2) * m  # one fold's scores; the dense weights take twice that
     assert sparse.issparse(model.coef_)
     assert_array_equal(model.predict(X[:50]), y[:50])
 

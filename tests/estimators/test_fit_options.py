@@ -1,10 +1,9 @@
 """Penalty factors, offsets, standardising, tables as y, groups, and the fitted model's extras."""
 
-import tracemalloc
-
 import numpy as np
 import pandas as pd
 import pytest
+from allocation import at_most
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.special import log_softmax, softmax
@@ -147,13 +146,8 @@ def test_standardize_never_densifies():
     where = rng.integers(n, size=5000), rng.integers(d, size=5000)
     X, y = sparse.csr_array((rng.random(5000), where), shape=(n, d)), np.arange(n) % 3
     before = X.copy()
-    tracemalloc.start()
-    try:
+    with at_most(8 * n * d / 10):
         fit(X, y, alpha=100, standardize=True, tol=1e-4)
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-    assert peak < 8 * n * d / 10
     assert (before != X).nnz == 0
 
 

@@ -1,10 +1,10 @@
-import tracemalloc
 from dataclasses import FrozenInstanceError
 from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
 import pytest
+from allocation import at_most
 from scipy import sparse
 from sklearn.datasets import load_iris
 from sklearn.exceptions import ConvergenceWarning
@@ -181,11 +181,8 @@ def test_many_classes_need_no_array_of_features_by_classes(grouped):
     rng, y = np.random.default_rng(0), np.arange(n) % m
     words = np.column_stack([y * 100, rng.integers(d, size=(n, 3))]).ravel()
     X = sparse.csr_array((rng.exponential(size=4 * n), words, np.arange(0, 4 * n + 1, 4)), (n, d))
-    tracemalloc.start()
-    found = path(X, y, alphas=4, alpha_min_ratio=0.6, grouped=grouped, n_jobs=1)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 8 * d * m / 3
+    with at_most(8 * d * m / 3):
+        found = path(X, y, alphas=4, alpha_min_ratio=0.6, grouped=grouped, n_jobs=1)
     gradient = X[:, np.unique(words)].T @ (np.eye(m)[y] - 1 / m)
     largest = np.linalg.norm(gradient, axis=1) if grouped else np.abs(gradient)
     assert found.alphas[0] == pytest.approx(largest.max(), rel=1e-10)

@@ -1,10 +1,10 @@
 import pickle
-import tracemalloc
 import warnings
 from itertools import combinations
 
 import numpy as np
 import pytest
+from allocation import at_most
 from scipy import sparse
 from sklearn.datasets import load_iris
 from sklearn.exceptions import ConvergenceWarning
@@ -308,11 +308,8 @@ def test_many_classes_need_no_array_of_features_by_classes(grouped, limit):
     rng, y = np.random.default_rng(0), np.arange(n) % m
     words = np.column_stack([y * 200, rng.integers(d, size=(n, 3))])
     X = sparse.csr_array((np.ones(4 * n), words.ravel(), np.arange(0, 4 * n + 1, 4)), (n, d))
-    tracemalloc.start()
-    model = fit(X, y, max_nonzero=limit, grouped=grouped, sparse_coef=True)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 8 * d * m / 3
+    with at_most(8 * d * m / 3):
+        model = fit(X, y, max_nonzero=limit, grouped=grouped, sparse_coef=True)
     assert size(model) == limit and not (features(model) % 200).any()
 
 

@@ -1,11 +1,10 @@
 """Sparse fits of many classes: the optimum, without an array of features or rows by classes."""
 
-import tracemalloc
-from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
 import pytest
+from allocation import at_most
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import Objective
 from scipy import sparse
@@ -36,18 +35,6 @@ def scans(monkeypatch):
     calls, scan = [], LocalData.scan
     monkeypatch.setattr(LocalData, "scan", lambda *a: calls.append(1) or scan(*a))
     return calls
-
-
-@contextmanager
-def at_most(limit):
-    """Of NumPy's arrays. The kernels' own scratch is in the benchmark's resident size."""
-    tracemalloc.start()
-    try:
-        yield
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-    assert peak < limit
 
 
 @pytest.mark.parametrize("single", [False, True])
