@@ -1,11 +1,11 @@
 """Kinds of input that break logistic regressions: each gets the right fit or a clear error."""
 
 import pickle
-import tracemalloc
 
 import numpy as np
 import pandas as pd
 import pytest
+from allocation import at_most
 from oracle import Objective
 from scipy import sparse
 from sklearn.datasets import load_iris
@@ -40,16 +40,6 @@ def distance(model, X, y, sample_weight=None):
     assert above - 1e-11 * value <= model.dual_gap_
     assert model.coef_.size > 500 or model.dual_gap_ <= model.tol * value
     return above / value
-
-
-def peak_bytes(function):
-    """Of NumPy's arrays; the kernels' own buffers are not seen."""
-    tracemalloc.start()
-    try:
-        function()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 def edited(array, where, value):
@@ -155,7 +145,8 @@ def test_very_wide_sparse_data_stays_sparse(l1_ratio):
         (np.ones(10 * n), (np.arange(n).repeat(10), rng.integers(d, size=10 * n))), (n, d)
     )
     model = PianoClassifier(0.5, l1_ratio=l1_ratio, n_jobs=1)
-    assert peak_bytes(lambda: model.fit(X, np.arange(n) % m).predict(X)) < 4 * (8 * d * m)
+    with at_most(4 * (8 * d * m)):
+        model.fit(X, np.arange(n) % m).predict(X)
     assert model.score(X, np.arange(n) % m) == 1
 
 
@@ -286,7 +277,8 @@ def test_more_than_2_to_the_31_weights():
 def test_float32_is_not_copied():
     X = np.random.default_rng(0).standard_normal((40_000, 200), np.float32)
     y, model = (X[:, 0] > X[:, 1]) ^ (X[:, 2] > 1), PianoClassifier(tol=1e-3, n_jobs=1)
-    assert peak_bytes(lambda: model.fit(X, y).predict(X)) < X.nbytes
+    with at_most(X.nbytes):
+        model.fit(X, y).predict(X)
 
 
 @stores
@@ -443,4 +435,5 @@ def test_a_fit_too_large_for_memory_is_refused_before_it_allocates(options):
         with pytest.raises(MemoryError, match=r"needs about [\d,.]+ GiB.*sparse_coef=True"):
             model.fit(X, np.arange(n))
 
-    assert peak_bytes(refused) < 2**28
+    with at_most(2**28):
+        refused()
