@@ -9,7 +9,7 @@ from benchmarks.cases import FLOAT32, Case, case_sets
 from benchmarks.peers import PEERS
 from benchmarks.runs import Row
 from benchmarks.search import MARGIN, add_settings_flag, nearest, read_settings, search, tighten
-from benchmarks.trials import CORES, Trial, best_time, fastest_first, run, version
+from benchmarks.trials import CORES, Trial, best_time, fastest_first, run
 
 _SLACK = 1.0  # seconds beyond the best time that a contender gets, as its first fit is its slowest
 _CHEAP = 15.0  # a runner-up that needs longer is not run again
@@ -44,7 +44,7 @@ def contenders(searched: list[Trial], cores: int) -> list[Trial]:
 def _time_peers(case: Case, args: argparse.Namespace) -> dict[str, Trial]:
     searched = read_settings(args.settings).get(case.name) or search(case, args.settings, args.cap)
     timed: list[Trial] = []
-    for settings in contenders([t for t in searched if version(t.peer)], args.threads or CORES):
+    for settings in contenders(searched, args.threads or CORES):
         to_beat = best_time(timed)
         fit = partial(run, case, cap=min(args.cap, to_beat + _SLACK), repeat_for=args.repeat_for)
         timed.append(tighten(fit, settings, to_beat))
@@ -82,8 +82,6 @@ def main() -> None:
     name = (args.set or "compare") + (f"-threads-{args.threads}" if args.threads else "")
     rows = runs.collect(name, cases, args, partial(_measure, args))
     text = standings.table(rows, "ms" if args.set == "small" else "s")
-    if not (args.report or args.alone) and (missing := [p for p in PEERS if not version(p)]):
-        text += f"\nMissing, so not compared: {'; '.join(missing)}."
     runs.report(name, text, rows, args)
     standings.draw(rows, args.output / f"{name}.png")
 

@@ -20,7 +20,6 @@ CASES = [
     "digits-l1",
     "poker-l2",
     "letter-l1",
-    "mnist5k-group",
     "isolet-weak-l1",
     "ohsumed-counts-l1",
 ]
