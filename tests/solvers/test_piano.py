@@ -8,7 +8,9 @@ from scipy.special import logsumexp, softmax
 from sklearn.datasets import load_iris
 
 from pianomlr import PianoClassifier, solve
+from pianomlr._estimators.training_data import training_data
 from pianomlr._runtime.kernels import native
+from pianomlr._solvers.paper.levels import find_levels
 
 pytestmark = [
     pytest.mark.filterwarnings("error"),
@@ -210,6 +212,29 @@ def test_slow_progress_is_not_called_convergence():
     assert changes[-1] <= 1e-3 < changes[:-1].min()
     assert early.objective > 1.2 * solve(X, y, alpha=1).objective
     assert solve(X, y, solver="piano", alpha=1, tol=1e-3, max_iter=400).status == "max_iter"
+
+
+@pytest.mark.parametrize("layout", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize(("l1", "intercept"), [(0, False), (60, True)])
+@pytest.mark.parametrize("odd_entry", [1.0, 0.5])
+def test_whole_numbers_are_merged_and_give_the_same_step(layout, l1, intercept, odd_entry):
+    rng = np.random.default_rng(0)
+    X = rng.choice([-2.0, 0, 1, 4], size=(6000, 4)) + np.array([0, 0, 2, 5])
+    X[7, 0], y, start = odd_entry, np.arange(6000) % 3, rng.random((3, 4)) / 4
+    assert (find_levels(training_data(layout(X), y)[0]) is None) == (odd_entry == 0.5)
+    result = run(layout(X), y, start, 1, alpha=l1, l1_ratio=1, fit_intercept=intercept)
+    A = np.column_stack([X, np.ones(len(X))]) if intercept else X
+    W = np.column_stack([start, np.zeros(3)]) if intercept else start
+    expected = Surrogate(A, y, W).minimisers(l1 * (np.arange(A.shape[1]) < 4))
+    np.testing.assert_allclose(result.coef, expected[:, :4], atol=1e-10)
+
+
+def test_levels_whose_probabilities_underflow_give_the_same_step(monkeypatch):
+    X = np.random.default_rng(0).integers(1, 4, size=(6000, 4)).astype(float)
+    y, start = np.arange(6000) % 3, np.outer([0, 1, 300], np.ones(4))
+    merged = run(X, y, start, 2)
+    monkeypatch.setattr("pianomlr._solvers.paper.piano.find_levels", lambda data: None)
+    np.testing.assert_allclose(merged.coef, run(X, y, start, 2).coef, rtol=1e-12)
 
 
 def test_float32_and_threads_give_the_same_iterates():

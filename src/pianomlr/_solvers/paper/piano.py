@@ -20,6 +20,7 @@ from ..._runtime.memory import require_memory
 from ..._runtime.types import Floats
 from ..monitor import Monitor, Solution
 from .follow import follow
+from .levels import find_levels
 
 
 def solve_piano(problem: Problem, start: Weights, monitor: Monitor) -> Solution:
@@ -40,24 +41,20 @@ def iterates(problem: Problem, start: Weights, bisect: bool) -> Iterator[tuple[W
     ones, unpenalised = native.dense(np.ones((1, data.n_rows))), np.zeros(1)
     class_sums, class_totals = data.class_sums(), data.class_totals[-data.n_scores :]
     gains = None if penalty.is_convex else np.empty(w.shape)
-    log_mass = np.log(data.targets.mass)
+    log_mass, levels = np.log(data.targets.mass), find_levels(data)
     normalisers, unused = np.empty(data.n_rows), np.empty(everything.size)
     _keep_best(w, np.abs(w), penalty, cost=0)
     while True:
         loss = data.gradient(weights, unused, normalisers=normalisers)
         yield weights, loss + penalty.value(weights)
-        log_q = np.ascontiguousarray(data.scores(weights).T + (log_mass - normalisers))
+        log_q = data.scores(weights) + (log_mass - normalisers)[:, None]
+        merged = levels.merged(log_q) if levels else None
+        if merged is None or problem.intercept:
+            log_q = np.ascontiguousarray(log_q.T)
+        terms = merged or (data.transposed, log_q)
         step = (width, bisect)
         native.piano_step(
-            data.transposed,
-            log_q,
-            class_sums,
-            penalty.l1,
-            penalty.l2,
-            *step,
-            w,
-            gains,
-            data.workspace,
+            *terms, class_sums, penalty.l1, penalty.l2, *step, w, gains, data.workspace
         )
         if problem.intercept:
             b = weights.intercepts
