@@ -6,6 +6,7 @@ from functools import partial
 
 from benchmarks import runs, standings
 from benchmarks.cases import FLOAT32, Case, case_sets
+from benchmarks.pages import DOCS
 from benchmarks.peers import PEERS
 from benchmarks.runs import Row
 from benchmarks.search import MARGIN, add_settings_flag, nearest, read_settings, search, tighten
@@ -36,7 +37,8 @@ def contenders(searched: list[Trial], cores: int) -> list[Trial]:
     rivals = [
         replace(trial, threads=threads)
         for trial in [best, *close]
-        for threads in (cores if PEERS[trial.peer].threaded else 1, 1)
+        for threads in (min(trial.threads or 1, cores), cores, 1)
+        if threads == 1 or PEERS[trial.peer].threaded
     ]
     return list({(trial.peer, trial.threads): trial for trial in rivals}.values())
 
@@ -84,6 +86,8 @@ def main() -> None:
     text = standings.table(rows, "ms" if args.set == "small" else "s")
     runs.report(name, text, rows, args)
     standings.draw(rows, args.output / f"{name}.png")
+    if args.docs and name == "compare":
+        standings.draw(rows, DOCS / "figures" / "speedup.png")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""How fits respond to threads, precision and size, and what the smallest ones cost.
+"""How fits respond to threads, precision and size, and what one prediction costs.
 
 python -m benchmarks.growth FOLDER [--cases NAME ...]
 """
@@ -19,19 +19,11 @@ from pianomlr import PianoClassifier
 
 from .cases import Case, load_cases
 from .kernels import gradient_pass
-from .scaling import print_table
+from .pages import publish, table
 from .timing import best_times
 from .worker import megabytes, reset_peak_memory
 
-_OVER_A_SECOND = [
-    "fashion-l2",
-    "news20-l2",
-    "clinc-l2",
-    "pbmc-l1",
-    "news20-l1",
-    "clinc-l1",
-    "news20-group",
-]
+_CASES = ["fashion-l2", "news20-l2", "clinc-l1", "news20-group"]
 
 
 def _model(case: Case, **options: Any) -> PianoClassifier:
@@ -55,14 +47,11 @@ def precision(case: Case) -> tuple[str, ...]:
     return case.name, f"{wide:.2f}", f"{single:.2f}", f"{wide / single:.2f}", f"{distance:.0e}"
 
 
-def iris() -> Iterator[tuple[str, ...]]:
+def one_row() -> tuple[str, ...]:
     X, y = load_iris(return_X_y=True)
-    models = PianoClassifier(), LogisticRegression()
-    with warnings.catch_warnings(action="ignore"):  # scikit-learn stops at its max_iter
-        fits = best_times(*(partial(model.fit, X, y) for model in models), rounds=30)
-    rows = best_times(*(partial(model.predict_proba, X[:1]) for model in models), rounds=500)
-    for name, (ours, theirs) in (("`fit`", fits), ("`predict_proba`, one row", rows)):
-        yield name, f"{ours * 1e3:.3f}", f"{theirs * 1e3:.3f}", f"{theirs / ours:.1f}"
+    models = PianoClassifier().fit(X, y), LogisticRegression(solver="newton-cholesky").fit(X, y)
+    ours, theirs = best_times(*(partial(each.predict_proba, X[:1]) for each in models), rounds=500)
+    return "one row of Iris", f"{ours * 1e3:.3f}", f"{theirs * 1e3:.3f}", f"{theirs / ours:.1f}"
 
 
 def _pass_at(is_sparse: bool, n: int, d: int, m: int) -> tuple[float, float]:
@@ -99,17 +88,18 @@ def tenfold() -> Iterator[tuple[str, ...]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder")
-    parser.add_argument("--cases", nargs="+", default=_OVER_A_SECOND, help="the first is dense")
+    parser.add_argument("--cases", nargs="+", default=_CASES, help="the first is dense")
+    parser.add_argument("--docs", action="store_true", help="also put the tables into the manual")
     arguments = parser.parse_args()
     cases = load_cases(arguments.folder, arguments.cases)
     tables = {
-        ("case", "1 thread (s)", "2 threads (s)", "ratio"): lambda: threads(cases),
-        ("case", "float64 (s)", "float32 (s)", "ratio", "distance"): lambda: [precision(cases[0])],
-        ("Iris", "pianomlr (ms)", "scikit-learn (ms)", "ratio"): iris,
+        ("case", "1 thread, s", "2 threads, s", "ratio"): lambda: threads(cases),
+        ("case", "float64, s", "float32, s", "ratio", "distance"): lambda: [precision(cases[0])],
+        ("`predict_proba`", "pianomlr, ms", "scikit-learn, ms", "ratio"): lambda: [one_row()],
         ("pass time / memory", "10 x rows", "10 x features", "10 x classes"): tenfold,
     }
-    for header, rows in tables.items():
-        print_table(header, rows())
+    text = "\n\n".join(table(header, rows()) for header, rows in tables.items())
+    publish("performance.md", "growth", text, arguments.docs)
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ from pianomlr._runtime.threads import one_blas_thread, thread_count
 from pianomlr._solvers.paper.piano import iterates
 
 from .cases import load_data
-from .scaling import print_table
+from .pages import publish, table
 from .timing import best_times
 
 RNG = np.random.default_rng(0)
@@ -40,7 +40,7 @@ def gradient_pass(X: Any, y: Any, single: bool = False) -> Callable[[], object]:
     return lambda: data.gradient(weights, out, single)
 
 
-def against_products(name: str, X: Any, y: Any, target: str) -> tuple[str, ...]:
+def against_products(name: str, X: Any, y: Any) -> tuple[str, ...]:
     """The whole float64 pass, softmax included, against the two products alone."""
     m = len(np.unique(y))
     W, R = RNG.normal(size=(X.shape[1], m)), RNG.normal(size=(X.shape[0], m))
@@ -48,7 +48,7 @@ def against_products(name: str, X: Any, y: Any, target: str) -> tuple[str, ...]:
     if not sparse.issparse(X):
         products.append(lambda: (W.T @ X.T, R.T @ X))
     ours, *theirs = best_times(gradient_pass(X, y), *products, pause=PAUSE)
-    return _ratio(name, ours, min(theirs), target)
+    return _ratio(name, ours, min(theirs))
 
 
 def bisected_step(X: Any, Y: Any, W: Any) -> Any:
@@ -83,18 +83,19 @@ def piano_iteration() -> tuple[str, ...]:
 
     np.testing.assert_allclose(step().dense_coef().T, bisected_step(X, np.eye(m)[y], W), atol=1e-14)
     ours, theirs = best_times(step, lambda: bisected_step(X, np.eye(m)[y], W), pause=PAUSE)
-    return _ratio('an iteration of `solver="piano"` against NumPy bisection', ours, theirs, "30")
+    return _ratio('an iteration of `solver="piano"` against NumPy bisection', ours, theirs)
 
 
-def rooflines(fashion: Any, news: Any) -> Iterator[tuple[str, ...]]:
-    """A kernel's least time is the longer of its arithmetic and its unavoidable memory traffic."""
+def roofs() -> tuple[float, float]:
+    """Multiply-adds and bytes a second, from BLAS."""
     square, long = RNG.normal(size=(2500, 2500)), np.ones((2, 2**25))
     twin = square.copy()
     product, stream = best_times(lambda: square @ twin, lambda: long[0] @ long[1], pause=PAUSE)
-    rate, bandwidth = len(square) ** 3 / product, long.nbytes / stream
-    print(
-        f"Roofs, from BLAS: {2 * rate / 1e9:.0f} GFLOP/s in float64, {bandwidth / 1e9:.1f} GB/s\n"
-    )
+    return len(square) ** 3 / product, long.nbytes / stream
+
+
+def rooflines(fashion: Any, news: Any, rate: float, bandwidth: float) -> Iterator[tuple[str, ...]]:
+    """A kernel's least time is the longer of its arithmetic and its unavoidable memory traffic."""
 
     def row(name: str, call: Callable[[], object], work: float, traffic: float) -> tuple[str, ...]:
         (seconds,), arithmetic, memory = (
@@ -128,24 +129,30 @@ def rooflines(fashion: Any, news: Any) -> Iterator[tuple[str, ...]]:
     yield row("sparse pass, news20", gradient_pass(X, y), 40 * X.nnz, traffic)
 
 
-def _ratio(name: str, ours: float, theirs: float, target: str) -> tuple[str, ...]:
-    return name, f"{ours * 1e3:.1f}", f"{theirs * 1e3:.1f}", f"{theirs / ours:.1f}", target
+def _ratio(name: str, ours: float, theirs: float) -> tuple[str, ...]:
+    return name, f"{ours * 1e3:.1f}", f"{theirs * 1e3:.1f}", f"{theirs / ours:.1f}"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder")
-    folder = parser.parse_args().folder
-    fashion = load_data(folder, "fashion_mnist", "pixels")[:2]
-    news = load_data(folder, "news20", "tfidf")[:2]
-    print(f"{INSTRUCTION_SET}, {thread_count(None)} threads\n")
+    parser.add_argument("--docs", action="store_true", help="also put the tables into the manual")
+    args = parser.parse_args()
+    fashion = load_data(args.folder, "fashion_mnist", "pixels")[:2]
+    news = load_data(args.folder, "news20", "tfidf")[:2]
     rows = [
-        against_products("dense pass against NumPy, fashion_mnist", *fashion, "1.5"),
-        against_products("sparse pass against SciPy, news20", *news, "3"),
+        against_products("dense pass against NumPy, fashion_mnist", *fashion),
+        against_products("sparse pass against SciPy, news20", *news),
         piano_iteration(),
     ]
-    print_table(("kernel", "pianomlr (ms)", "rival (ms)", "ratio", "target"), rows)
-    print_table(("kernel", "ms", "roof", "share of it"), list(rooflines(fashion, news)))
+    rate, bandwidth = roofs()
+    parts = [
+        table(("kernel", "pianomlr, ms", "rival, ms", "ratio"), rows),
+        table(("kernel", "ms", "roof", "share of it"), rooflines(fashion, news, rate, bandwidth)),
+        f"With {INSTRUCTION_SET} on {thread_count(None)} threads. The roofs are BLAS's: "
+        f"{2 * rate / 1e9:.0f} GFLOP/s in float64, and {bandwidth / 1e9:.1f} GB/s.",
+    ]
+    publish("performance.md", "kernels", "\n\n".join(parts), args.docs)
 
 
 if __name__ == "__main__":

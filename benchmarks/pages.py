@@ -1,5 +1,6 @@
 """Markdown tables, and putting them into the manual's pages."""
 
+import os
 import platform
 import re
 from collections.abc import Iterable, Sequence
@@ -8,7 +9,6 @@ from statistics import geometric_mean
 from typing import NamedTuple
 
 from benchmarks.environments import ROOT
-from benchmarks.trials import CORES
 
 DOCS = ROOT / "docs"
 
@@ -48,7 +48,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]], labels: int = 1)
 
 def machine() -> str:
     names = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
-    return f"{names[0] if names else platform.machine()}, {CORES} cores"
+    return f"{names[0] if names else platform.machine()}, {len(os.sched_getaffinity(0))} cores"
 
 
 def refresh(page: Path, parts: dict[str, str]) -> None:

@@ -4,6 +4,7 @@ python -m benchmarks.selection FOLDER [--data NAME ...] [--cap SECONDS]
 """
 
 import argparse
+import sys
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -12,7 +13,8 @@ import numpy as np
 from sklearn.model_selection import train_test_split
 
 from benchmarks.cases import Matrix, load_data, objective
-from benchmarks.selection_peers import ask, best_time
+from benchmarks.pages import publish, table
+from benchmarks.selection_peers import ask_abess, best_time
 from pianomlr import PianoClassifier, path
 from pianomlr._data import Support, Weights
 from pianomlr._estimators.options import Options
@@ -27,9 +29,8 @@ DATA = {
     "mnist5k": ("pixels", [], [10, 30, 60], [100]),
     "news20": ("tfidf", [], [20, 50, 100], [200]),
 }
-HEADER = """\
-| data | size | objective | abess | lasso | seconds | abess | held-out accuracy | abess | lasso |
-|---|---|--:|--:|--:|--:|--:|--:|--:|--:|"""
+HEADER = ["data", "size", "objective", "abess", "lasso", "seconds", "abess"]
+HEADER += ["held-out accuracy", "abess", "lasso"]
 
 Rows = tuple[Matrix, Any]
 
@@ -69,7 +70,7 @@ def compare(
         fits = [(model.coef_, model.intercept_), None, refitted(*train, by_lasso)]
         times = [f"{seconds:.3g}", ""]
         if grouped and cap:
-            peer_seconds, features = ask("abess", cap, *train, size)
+            peer_seconds, features = ask_abess(cap, *train, size)
             times[1] = f"{'> ' * (features is None)}{peer_seconds:.3g}"
             if features is None:
                 cap = 0  # larger sizes are not tried
@@ -92,8 +93,9 @@ def main() -> None:
     parser.add_argument("folder")
     parser.add_argument("--data", nargs="+", choices=DATA, default=list(DATA))
     parser.add_argument("--cap", type=float, default=20, help="for one fit of abess; 0 skips it")
+    parser.add_argument("--docs", action="store_true", help="also put the tables into the manual")
     arguments = parser.parse_args()
-    print(HEADER)
+    lines = []
     for name in arguments.data:
         prep, on_all_rows, features, weights = DATA[name]
         X, y, held_out = load_data(arguments.folder, name, prep)
@@ -107,7 +109,9 @@ def main() -> None:
             (name, train, test, weights, False),
         ):
             for cells in compare(*task, arguments.cap):
-                print(f"| {' | '.join([label, *cells])} |", flush=True)
+                lines.append([label, *cells])
+                print(*lines[-1], sep=" | ", file=sys.stderr, flush=True)
+    publish("selection-benchmarks.md", "selection", table(HEADER, lines, 2), arguments.docs)
 
 
 if __name__ == "__main__":

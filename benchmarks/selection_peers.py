@@ -1,4 +1,4 @@
-"""abess and glmnet's path, each fitted on one thread in a capped process of the peers' Python."""
+"""abess, fitted on one thread in a capped process of the peers' Python."""
 
 import os
 import pickle
@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from benchmarks.cases import Matrix, objective
+from benchmarks.cases import Matrix
 from benchmarks.environments import ROOT, interpreter
 
 
@@ -31,11 +31,11 @@ def best_time(fit: Callable[[], Any], cap: float = 0) -> tuple[float, Any]:
     return min(times), result
 
 
-def ask(peer: str, cap: float, *arguments: Any) -> tuple[float, Any]:
-    """Return the seconds and the answer of a function below, or the cap and None."""
+def ask_abess(cap: float, *arguments: Any) -> tuple[float, Any]:
+    """Return the seconds and the features that it selects, or the cap and None."""
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder) / "job"
-        file.write_bytes(pickle.dumps((peer, cap, arguments)))
+        file.write_bytes(pickle.dumps((cap, arguments)))
         command = [interpreter("peers"), "-m", "benchmarks.selection_peers", str(file)]
         threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
         done = subprocess.run(command, cwd=ROOT, env=os.environ | threads, stdout=sys.stderr)
@@ -57,33 +57,11 @@ def _abess(cap: float, X: Matrix, y: Any, size: int) -> tuple[float, Any]:
     return seconds, varying[model.coef_.any(axis=1)]
 
 
-def _glmnet(
-    cap: float, X: Matrix, y: Any, alphas: Any, l1_ratio: float, tol: float
-) -> tuple[float, Any]:
-    """Its objective at each alpha; infinite where it stopped short."""
-    from glmnet import LogitNet
-
-    model = LogitNet(
-        alpha=l1_ratio,
-        lambda_path=alphas / len(y),
-        standardize=False,
-        n_splits=0,
-        tol=tol,
-        max_iter=10**7,
-    )
-    seconds, _ = best_time(lambda: model.fit(X, y), cap)
-    values = np.full(len(alphas), np.inf)
-    for i in range(len(model.lambda_path_)):
-        coef, intercept = model.coef_path_[..., i], model.intercept_path_[..., i]
-        values[i] = objective(X, y, coef, intercept, alphas[i], l1_ratio)
-    return seconds, values
-
-
 def main() -> None:
     warnings.simplefilter("ignore")
     file = Path(sys.argv[1])
-    peer, cap, arguments = pickle.loads(file.read_bytes())
-    file.write_bytes(pickle.dumps({"abess": _abess, "glmnet": _glmnet}[peer](cap, *arguments)))
+    cap, arguments = pickle.loads(file.read_bytes())
+    file.write_bytes(pickle.dumps(_abess(cap, *arguments)))
 
 
 if __name__ == "__main__":

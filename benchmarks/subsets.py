@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.pages import publish, table
 from pianomlr import PianoClassifier
 
 # classes, features, and how units are counted and charged
@@ -120,7 +121,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=200)
     parser.add_argument("--first-seed", type=int, default=1000)
-    parser.add_argument("--groups", action="store_true", help="select groups of columns")
+    either = parser.add_mutually_exclusive_group()
+    either.add_argument("--groups", action="store_true", help="select groups of columns")
+    either.add_argument("--docs", action="store_true", help="also put the table into the manual")
     arguments = parser.parse_args()
     kinds = GROUP_KINDS if arguments.groups else KINDS
     results: dict[str, list[tuple[float, float]]] = {kind: [] for kind in [*kinds, "all"]}
@@ -132,13 +135,14 @@ def main() -> None:
         excess = model.objective_ / global_optimum(problem) - 1
         for kind in (problem.kind, "all"):
             results[kind].append((excess, seconds))
-    print("| problems | count | global optimum found | worst excess | median ms |")
-    print("|---|--:|--:|--:|--:|")
+    lines = []
     for kind, rows in results.items():
         if rows:
             excess, seconds = np.array(rows).T
-            found = f"{(excess <= 1e-6).mean():.1%} | {max(excess.max(), 0):.2%}"
-            print(f"| {kind} | {len(rows)} | {found} | {1e3 * np.median(seconds):.0f} |")
+            found = f"{(excess <= 1e-6).mean():.1%}", f"{max(excess.max(), 0):.2%}"
+            lines.append([kind, str(len(rows)), *found, f"{1e3 * np.median(seconds):.0f}"])
+    header = ["problems", "count", "global optimum found", "worst excess", "median ms"]
+    publish("selection-benchmarks.md", "subsets", table(header, lines), arguments.docs)
 
 
 if __name__ == "__main__":

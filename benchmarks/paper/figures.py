@@ -24,31 +24,41 @@ def draw(results: Record, folder: Path) -> None:
 
 def _figures(results: Record) -> Iterator[tuple[str, Figure]]:
     for kind in ("smooth", "L1"):
+        if f"{kind} (b)" not in results.get("sweeps", {}):
+            continue
         figure = Figure(figsize=(10, 3.8), layout="constrained")
         left, right = figure.subplots(1, 2)
-        _single_run(left, results["single_runs"][f"{kind} (a)"])
+        _single_run(left, results.get("single_runs", {}).get(f"{kind} (a)", {}))
         _sweep(right, results["sweeps"][f"{kind} (b)"])
         left.set_title(f"{kind} (a): until the paper's rule stops")
         right.set_title(f"{kind} (b): × marks a miss at the cap")  # noqa: RUF001
         yield kind.lower(), _with_legend(figure)
 
+    if "l0" in results:
+        yield "l0", _l0(results["l0"]["piano"])
+    if "problems" in results:
+        yield "optimum", _optimum(results["problems"])
+
+
+def _l0(experiment: Record) -> Figure:
     figure = Figure(figsize=(5, 3.2), layout="constrained")
     axes = figure.subplots()
-    for run in results["l0"]["piano"]["runs"][:5]:
+    for run in experiment["runs"]:
         axes.loglog(*run["curve"], ".-", markersize=3)
     axes.set(
         xlabel="seconds", ylabel="objective", title="piano under an L0 limit: one line a trial"
     )
-    yield "l0", figure
+    return figure
 
-    problems = results["problems"]
+
+def _optimum(problems: Record) -> Figure:
     figure = Figure(figsize=(10, 0.4 + 2.3 * -(-len(problems) // 3)), layout="constrained")
     for place, (name, problem) in enumerate(problems.items(), 1):
         axes = figure.add_subplot(-(-len(problems) // 3), 3, place, title=name)
         _distances(axes, problem)
     figure.supxlabel("seconds")
     figure.supylabel("relative distance to the optimum")
-    yield "optimum", _with_legend(figure)
+    return _with_legend(figure)
 
 
 def _single_run(axes: Axes, runs: Record) -> None:

@@ -1,8 +1,10 @@
-"""The results as Markdown tables, and putting them into a page."""
+"""The results as Markdown tables."""
 
-import re
+import textwrap
 from collections.abc import Callable, Iterable
+from functools import partial
 
+from benchmarks.pages import table
 from benchmarks.paper.clocks import Record
 from benchmarks.paper.problems import METHODS
 
@@ -18,10 +20,10 @@ OURS = {"MM": ["bohning"], "LC": ["lc"], "ADMM": ["admm"], "Facchinei": ["flexa"
 
 
 def tables(results: Record) -> dict[str, str]:
-    problems = results["problems"]
-    return {
+    problems = results.get("problems", {})
+    parts = {
         "setting": _setting(results),
-        "problems": _table(
+        "problems": table(
             ["problem", "n", "d", "m", "objective at the start", "lowest objective"],
             (
                 [
@@ -32,38 +34,36 @@ def tables(results: Record) -> dict[str, str]:
                 for name, p in problems.items()
             ),
         ),
-        "papers-clock": _by_method(problems, _papers_cell),
-        "ratios": _table(
-            ["data", "rival", "paper", "here", "here, with bisection"], _ratios(problems)
+        "papers-clock": _by_method(problems, partial(_papers_cell, results["effort"]["trials"])),
+        "ratios": table(
+            ["data", "rival", "paper", "here", "here, with bisection"], _ratios(problems), 2
         ),
         "users-clock": _by_method(problems, _users_cell),
-        "papers-rule": _by_method(results["single_runs"], _rule_cell),
-        "l0": "The objective rose in {rises} of {iterations:,} iterations.".format(
-            **results["l0"]["piano"]
-        ),
+        "papers-rule": _by_method(results.get("single_runs", {}), _rule_cell),
     }
-
-
-def refreshed(page: str, parts: dict[str, str]) -> str:
-    """The page with each part between its `<!-- name -->` and `<!-- end -->` lines."""
-    for name, text in parts.items():
-        found = re.search(f"<!-- {name} -->\n(.*?)<!-- end -->", page, re.DOTALL)
-        if found is None:
-            raise ValueError(f"The page has no place for {name!r}.")
-        page = f"{page[: found.start(1)]}{text}\n{page[found.end(1) :]}"
-    return page
+    for run in results.get("l0", {}).values():
+        parts["l0"] = "The objective rose in {rises} of {iterations:,} iterations.".format(**run)
+    return parts
 
 
 def _setting(results: Record) -> str:
-    return (
-        "Measured on {machine}. Trials: {trials} on each problem of the tables, and {sweep_trials} "
-        "at each d of the sweeps. Caps: {cap:g} s a run, and {users_cap:g} s on the user's clock."
+    text = (
+        "Measured on {machine}. A method gets {trials} trials on a problem, or as many as it "
+        "starts in {budget:g} s, which the ten sizes of a sweep share. Caps: {cap:g} s a run; on "
+        "the user's clock {users_cap:g} s, and {autos_cap:g} s for `auto`."
     ).format(machine=results["machine"], **results["effort"])
+    sweeps = results.get("sweeps", {}).values()
+    if counts := [run["trials"] for s in sweeps for runs in s.values() for run in runs.values()]:
+        text += f" The points of the sweeps have {min(counts)} to {max(counts)} trials."
+    return textwrap.fill(text, 100)
 
 
-def _papers_cell(problem: Record, method: str) -> str:
+def _papers_cell(trials: int, problem: Record, method: str) -> str:
     run = problem["paper"].get(method)
-    return "" if run is None else f"{_time(run)} ({_number(run['iterations'])})"
+    if run is None:
+        return ""
+    fewer = f", mean of {run['trials']}" if run["trials"] < trials else ""
+    return f"{_time(run)} ({_number(run['iterations'])}){fewer}"
 
 
 def _users_cell(problem: Record, method: str) -> str:
@@ -107,9 +107,4 @@ def _number(value: float) -> str:
 
 def _by_method(columns: Record, cell: Callable[[Record, str], str]) -> str:
     rows = ([f"`{each}`", *(cell(c, each) for c in columns.values())] for each in METHODS)
-    return _table(["method", *columns], rows)
-
-
-def _table(header: list[str], rows: Iterable[list[str]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+    return table(["method", *columns], rows)
