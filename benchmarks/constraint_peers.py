@@ -80,11 +80,11 @@ def glmnet_probabilities(X: Any, y: Any, model: Any) -> Any:
     return np.array(done.stdout.split(), float).reshape(-1, len(y)).T
 
 
-def adelie_seconds(jobs: list[tuple[GroupLasso, float]], cap: float) -> list[tuple[float, bool]]:
-    """For each problem, its best time to that objective on one thread, or else a lower bound."""
+def adelie_seconds(jobs: list[tuple[GroupLasso, float, float]]) -> list[tuple[float, bool]]:
+    """For each (problem, target, cap), its best time on one thread, and whether it arrived."""
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder) / "job"
-        file.write_bytes(pickle.dumps((jobs, cap)))
+        file.write_bytes(pickle.dumps(jobs))
         command = [interpreter("adelie"), "-m", "benchmarks.constraint_peers", str(file)]
         threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
         subprocess.run(command, cwd=ROOT, env=os.environ | threads, check=True)
@@ -143,8 +143,8 @@ def _fit(problem: GroupLasso, steps: int, tol: float, cap: float) -> Any:
 def main() -> None:
     import_module("adelie")  # once, for all the forks
     file = Path(sys.argv[1])
-    jobs, cap = pickle.loads(file.read_bytes())
-    file.write_bytes(pickle.dumps([_search(*job, cap) for job in jobs]))
+    jobs = pickle.loads(file.read_bytes())
+    file.write_bytes(pickle.dumps([_search(*job) for job in jobs]))
 
 
 if __name__ == "__main__":

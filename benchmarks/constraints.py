@@ -6,6 +6,7 @@ python -m benchmarks.constraints FOLDER [--only bounds groups glmnet]
 import argparse
 import shutil
 from collections.abc import Iterator
+from copy import deepcopy
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -30,14 +31,16 @@ BOUNDED = [
     "khan-group",
 ]
 TARGET = 1e-6  # the relative distance from the optimum that both sides must reach
+_REPEAT_FOR = 2.0  # seconds
 _HELD = 0.1  # of the unbounded fit's nonzero weights lie outside the box
 _STRENGTH = 0.02  # of the least alpha at which no group is in use
-_CAP = 3.0  # seconds, for one fit of adelie's
+_CAP, _LEAST_CAP = 4, 1.0  # adelie is stopped after this many times our time, or seconds
 
 
 def proven(model: PianoClassifier, X: Matrix, y: Any) -> float:
     """A lower bound on the optimum, by a duality gap far below the target."""
-    exact = clone(model).set_params(tol=TARGET / 20, prove=True, n_jobs=None).fit(X, y)
+    exact = deepcopy(model).set_params(tol=TARGET / 10, prove=True, warm_start=True, n_jobs=None)
+    exact.fit(X, y)
     return float(exact.objective_ - exact.dual_gap_)
 
 
@@ -49,7 +52,8 @@ def bounds(folder: str) -> Iterator[list[str]]:
         edge = np.quantile(np.abs(free.coef_[free.coef_ != 0]), 1 - _HELD)
         held = [clone(free).set_params(bounds=pair) for pair in ((0, np.inf), (-edge, edge))]
         fits = [partial(model.fit, X, y) for model in (free, *held)]
-        plain, *others = best_times(*fits, rounds=2)
+        rounds = int(np.clip(_REPEAT_FOR / free.history_.seconds[-1], 1, 5))
+        plain, *others = best_times(*fits, rounds=rounds)
         distance = max(model.objective_ / proven(model, X, y) - 1 for model in held)
         ratios = [f"{seconds / plain:.2f}x" for seconds in others]
         yield [case.name, f"{plain:.3g}", *ratios, f"{distance:.0e}"]
@@ -81,8 +85,8 @@ def groups(folder: str) -> Iterator[list[str]]:
         )
         [seconds], optimum = best_times(partial(model.fit, X, y), rounds=3), proven(model, X, y)
         ours.append((name, seconds, problem.value(model.coef_, model.intercept_) / optimum - 1))
-        jobs.append((problem, optimum * (1 + TARGET)))
-    theirs = adelie_seconds(jobs, _CAP)
+        jobs.append((problem, optimum * (1 + TARGET), max(_CAP * seconds, _LEAST_CAP)))
+    theirs = adelie_seconds(jobs)
     for (name, seconds, distance), (peer, reached) in zip(ours, theirs, strict=True):
         sign = "" if reached else "> "
         against = f"{sign}{peer:.3g}", f"{sign}{peer / seconds:.1f}x"

@@ -107,6 +107,11 @@ def as_groups(
     A feature that a dict leaves out has its label in `unlisted`, by default its own name.
     """
     groups, d = with_dicts(groups), features.count
+    if type(groups) is np.ndarray and groups.shape == (d,) and groups.dtype.kind in "iuU":
+        # The same as below, which would take longer than the fit of a wide, sparse X.
+        names, first, group = np.unique(groups, return_index=True, return_inverse=True)
+        order = first.argsort()
+        return order.argsort()[group], names[order].astype(str).astype(object)
     is_listed = np.full(d, not isinstance(groups, Mapping))
     if isinstance(groups, Mapping):
         own = features.names if unlisted is None else unlisted
