@@ -67,6 +67,7 @@ def test_bounds_are_in_the_columns_own_units_also_after_saving(tmp_path):
     ("options", "message"),
     [
         ({"bounds": ({"depth": 0}, None)}, "bounds names 'depth'"),
+        ({"bounds": np.array(0)}, "bounds must be a pair"),
         ({"bounds": ([0] * 4, None)}, "each of the 9 features"),
         ({"bounds": (np.zeros((3, 9)), None)}, r"coef_, \(1, 9\)"),
         ({"bounds": ({"height": 1}, None)}, "low is 1.0 for column 'height'"),

@@ -9,7 +9,7 @@ import numpy as np
 from .._inference.likelihood_ratio import Groups
 from .._tables.columns import Category
 from .._tables.encoders import TableEncoder
-from .._validation.per_feature import Features, as_bounds, as_groups, members, with_dicts
+from .._validation.per_feature import Features, as_bounds, as_groups, members
 
 
 @contextmanager
@@ -36,21 +36,14 @@ def tested_together(feature_groups: Any, encoder: TableEncoder) -> Groups:
 def _restated(given: dict[str, Any], encoder: TableEncoder) -> dict[str, Any]:
     changed: dict[str, Any] = {}
     if (bounds := given.get("bounds")) is not None:
-        # The estimator knows the number of classes, and checks the rows against that.
-        sides = with_dicts(bounds) if isinstance(bounds, list | tuple | np.ndarray) else ()
-        n_rows = max((len(side) for side in sides if _is_table(side)), default=1)
         scale = encoder.standardisation()[1]
-        low, high = as_bounds(bounds, _features(encoder), n_rows)
+        low, high = as_bounds(bounds, _features(encoder))
         changed["bounds"] = low * scale, high * scale
     if given.get("feature_groups") is not None or (
         given.get("grouped") and given["solver"] == "auto"
     ):
         changed["feature_groups"] = _groups(given["feature_groups"], encoder)[0]
     return changed
-
-
-def _is_table(side: Any) -> bool:
-    return np.array(side, object).ndim == 2
 
 
 def _groups(feature_groups: Any, encoder: TableEncoder) -> tuple[Any, Any]:

@@ -49,20 +49,21 @@ def with_dicts(value: Any) -> Any:
     return value
 
 
-def as_bounds(bounds: Any, features: Features, n_scores: int) -> tuple[Floats, Floats]:
-    """Both of the shape (1, features), or both of the shape (scores, features)."""
+def as_bounds(
+    bounds: Any, features: Features, n_scores: int | None = None
+) -> tuple[Floats, Floats]:
+    """Both of the shape (1, features), or both (scores, features); by default of any scores."""
     is_sequence = isinstance(bounds, list | tuple) or getattr(bounds, "ndim", 0) > 0
     if not (is_sequence and len(bounds) == 2 and column_names(bounds) is None):
         raise ValueError(f"bounds must be a pair (low, high), such as (0, np.inf), not {bounds!r}.")
     low, high = with_dicts(tuple(bounds))
-    low, high = np.broadcast_arrays(
-        _side("low", low, -np.inf, features, n_scores),
-        _side("high", high, np.inf, features, n_scores),
-    )
+    low = _side("low", low, -np.inf, features, n_scores)
+    n_scores = n_scores or (len(low) if len(low) > 1 else None)
+    low, high = np.broadcast_arrays(low, _side("high", high, np.inf, features, n_scores))
     return low, high
 
 
-def _side(side: str, given: Any, free: float, features: Features, n_scores: int) -> Floats:
+def _side(side: str, given: Any, free: float, features: Features, n_scores: int | None) -> Floats:
     d = features.count
     if isinstance(given, Mapping):
         values = np.full(d, free)
@@ -74,10 +75,11 @@ def _side(side: str, given: Any, free: float, features: Features, n_scores: int)
         values, named = _numbers(side, given, free), column_names(given)
         if named and features.names is not None and named != list(features.names):
             raise ValueError(f"bounds: the columns of {side} are not those of X, in their order.")
-    if values.shape not in ((), (d,), (1, d), (n_scores, d)):
+    if values.shape not in ((), (d,), (1, d), (n_scores or len(np.atleast_2d(values)), d)):
+        shape = f", {(n_scores, d)}" if n_scores else ""
         raise ValueError(
             f"bounds: {side} has shape {values.shape}, but must be a number, one for each of the "
-            f"{d} features, or of the shape of coef_, {(n_scores, d)}."
+            f"{d} features, or of the shape of coef_{shape}."
         )
     table: Floats = np.atleast_2d(values) * np.ones(d)
     if (wrong := ~(table * np.sign(free) >= 0)).any():
