@@ -25,12 +25,12 @@ SETS = {
 }
 
 
-def contenders(searched: list[Trial], cores: int) -> list[Trial]:
+def contenders(searched: list[Trial], cores: int, cap: float) -> list[Trial]:
     """Return the settings to time: the search's winner, and those that may beat it."""
     if not (ranked := fastest_first(searched)):
         return []
     best = ranked[0]
-    if not best.reached:
+    if best.distance is None or best.seconds > MARGIN * cap:  # one thread is known not to do
         return [replace(best, threads=cores if PEERS[best.peer].threaded else 1)]
     # A busy machine slows threads most, so the search may have misjudged them.
     close = [t for t in ranked if t.reached and t.seconds <= min(MARGIN * best.seconds, _CHEAP)]
@@ -46,12 +46,12 @@ def contenders(searched: list[Trial], cores: int) -> list[Trial]:
 def _time_peers(case: Case, args: argparse.Namespace) -> dict[str, Trial]:
     searched = read_settings(args.settings).get(case.name) or search(case, args.settings, args.cap)
     timed: list[Trial] = []
-    for settings in contenders(searched, args.threads or CORES):
+    for settings in contenders(searched, args.threads or CORES, args.cap):
         to_beat = best_time(timed)
         fit = partial(run, case, cap=min(args.cap, to_beat + _SLACK), repeat_for=args.repeat_for)
         timed.append(tighten(fit, settings, to_beat))
     sides = {f"{trial.peer} on {trial.threads} thread(s)": trial for trial in timed}
-    if (ranked := fastest_first(timed)) and not ranked[0].reached:
+    if (ranked := fastest_first(timed)) and ranked[0].distance is None:
         found = nearest(partial(run, case, repeat_for=0), ranked[0], _NEAREST_SHARE * args.cap)
         if found:
             sides["looser" if found.reached else "nearest"] = found

@@ -27,8 +27,9 @@ from benchmarks.trials import (
 MARGIN = 1.5  # a peer this close to the fastest may win on another day
 _SLACK = 0.02  # seconds, for the first fit's cold caches
 _REPEAT_FOR = 0.2
+_STALLED = 1e-8  # where even so tight a tolerance changes nothing, rounding has stopped the peer
 _TIGHTEST = 1e-16
-_LOOSEST = 1e4  # times a peer's first tolerance: so loose that it does next to nothing
+_LOOSEST = 1e5  # times a peer's first tolerance: so loose that it does next to nothing
 _NEXT_RUNG = 2  # a tenth of the tolerance takes about this many times as long, or more
 
 Settings = dict[str, list[Trial]]
@@ -58,10 +59,15 @@ def tighten(fit: Callable[[Trial], Trial], settings: Trial, to_beat: float) -> T
     """Lower the tolerance by powers of ten until a fit reaches the target, and return that fit.
 
     Stop early at one that is capped or slower than ``to_beat``: the next would be slower still.
+    Stop also at one that has stalled.
     """
+    last = None
     while not (trial := fit(settings)).reached:
         if trial.distance is None or trial.seconds > to_beat:
             break
+        if trial.distance == last and (trial.tol or 0) <= _STALLED:
+            break
+        last = trial.distance
         if (trial.tol or 0) <= _TIGHTEST or not math.isfinite(trial.distance):
             return replace(trial, error="no tolerance reaches the target")
         # The distance falls about as the square of the tolerance, so skip the rungs that would
@@ -75,7 +81,7 @@ def nearest(fit: Callable[[Trial, float], Trial], stopped: Trial, budget: float)
     """Return the tightest fit that ends within a budget of seconds, for a peer that was stopped."""
     assert stopped.tol
     found = None
-    rung = Trial(stopped.peer, stopped.threads, PEERS[stopped.peer].first_tol * _LOOSEST)
+    rung = Trial(stopped.peer, stopped.threads, min(1, PEERS[stopped.peer].first_tol * _LOOSEST))
     while (rung.tol or 0) > stopped.tol and (trial := fit(rung, budget)).distance is not None:
         found, budget = trial, budget - trial.seconds
         if trial.reached or _NEXT_RUNG * trial.seconds > budget:

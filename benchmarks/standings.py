@@ -51,7 +51,7 @@ def _cells(row: _Row, scale: float) -> list[str]:
         time += f" (missed: {ours.distance:.0e})"
     if peer is None:
         return [row.case, "none", "", "", time, "none", "", _megabytes(ours)]
-    at_least, near = "> " * (not peer.reached), row.nearest
+    at_least, near = "> " * (not peer.reached), row.nearest if peer.distance is None else peer
     peers_time = at_least + figure(scale * peer.seconds)
     if at_least and near:
         peers_time += f" [{near.distance:.0e} at {figure(scale * near.seconds)}]"

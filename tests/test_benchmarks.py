@@ -72,10 +72,10 @@ def test_a_stopped_peer_shows_its_distance_and_has_a_mean_without_it():
     assert "over 8.0x on 2 cases, and 2.0x on 1 case with no stopped peer" in text
 
 
-@pytest.mark.parametrize(("budget", "tol"), [(0.5, None), (4, 1e-5), (10, 1e-5), (100, 1e-7)])
+@pytest.mark.parametrize(("budget", "tol"), [(0.5, None), (4, 1e-5), (11, 1e-5), (100, 1e-7)])
 def test_the_nearest_fit_is_the_tightest_within_the_budget(budget, tol):
     def fit(settings, cap):
-        seconds = {1e-4: 1, 1e-5: 2, 1e-6: 8, 1e-7: 16}[settings.tol]
+        seconds = {1e-3: 1, 1e-4: 1, 1e-5: 2, 1e-6: 8, 1e-7: 16}[settings.tol]
         return Trial("glmnet", 1, settings.tol, min(seconds, cap), 0.1 if seconds <= cap else None)
 
     found = nearest(fit, Trial("glmnet", 1, 1e-8), budget)
