@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._data import LocalData, Targets, local_data
+from .._data import Targets
 from .._runtime.types import Floats, Indices
 from .._validation.classes import Classes
 from .._validation.targets import weighted_targets
@@ -48,8 +48,7 @@ class ShardedRows:
         """The rows as a solver takes them; without a selection, all of them."""
         message = self.cluster.message((factors, classes))
         weighings = self.cluster.keep(self._each(_weighing, taken, message))
-        views = [_Reweighted(*pair) for pair in zip(self.shards, weighings, strict=True)]
-        return ShardedData(self.cluster, views)
+        return ShardedData(self.cluster, self.shards, weighings=weighings)
 
     def ask(self, taken: Selection, question: Callable[[Shard, Indices], Any]) -> list[Any]:
         """Each shard's answer about those of its rows."""
@@ -116,21 +115,6 @@ class ShardedRows:
 
 
 # The rest runs on the workers.
-
-
-@dataclass(frozen=True)
-class _Reweighted:
-    """Stands in for a shard. Dask puts it together anew within each task, from two kept parts."""
-
-    shard: Shard
-    weighing: Shard
-
-    @property
-    def data(self) -> LocalData:
-        views = self.shard.views
-        if self.weighing not in views:
-            views[self.weighing] = local_data(self.shard.X, self.weighing.targets, threads=1)
-        return views[self.weighing]
 
 
 def _taken(targets: Targets, times: NDArray[Any] | None) -> Targets:

@@ -47,6 +47,14 @@ class Shard:
     def data(self) -> LocalData:
         return local_data(self.X, self.targets, threads=1)  # Dask's threads run one shard each
 
+    def under(self, weighing: Shard | None) -> LocalData:
+        """The same X with the targets of `weighing`, if there is one."""
+        if weighing is None:
+            return self.data
+        if weighing not in self.views:
+            self.views[weighing] = local_data(self.X, weighing.targets, threads=1)
+        return self.views[weighing]
+
 
 def matrix_bytes(X: Matrix) -> int:
     arrays = (X.data, X.indices, X.indptr) if sparse.issparse(X) else (X,)
@@ -116,12 +124,20 @@ class Census:
 
 
 class ShardedData(Data):
-    """`shards` are kept `Shard`s, none empty, and all dense or all sparse."""
+    """`shards` are kept `Shard`s, none empty, and all dense or all sparse.
+
+    A fold has `weighings`: for each shard, a kept `Shard` whose targets stand in for its own.
+    """
 
     def __init__(
-        self, cluster: Cluster, shards: Sequence[Remote], census: Census | None = None
+        self,
+        cluster: Cluster,
+        shards: Sequence[Remote],
+        census: Census | None = None,
+        weighings: Sequence[Remote] | None = None,
     ) -> None:
         self._cluster, self._shards = cluster, shards
+        self._weighings = weighings or [None] * len(shards)
         self._census = census = census or self.total(Census.of)
         self._placed: tuple[Support, Remote] | None = None
         self.n_rows, self.n_features = census.n_rows, len(census.column_entries)
@@ -239,7 +255,8 @@ class ShardedData(Data):
     def _ask(self, question: Callable[..., Any], *arguments: Sequence[Any]) -> list[Remote]:
         """Tasks that call `question` on each shard's data and its own item of `arguments`."""
         message = self._cluster.message(question)
-        return [task(_answer, message, *own) for own in zip(self._shards, *arguments, strict=True)]
+        each = zip(self._shards, self._weighings, *arguments, strict=True)
+        return [task(_answer, message, *own) for own in each]
 
     def _ask_at(
         self, weights: Weights, question: Callable[..., Any], *arguments: Sequence[Any]
@@ -269,11 +286,12 @@ def _add_each(first: Sequence[Any], second: Sequence[Any]) -> list[Any]:
 # The rest runs on the workers.
 
 
-def _answer(message: bytes, shard: Shard, *arguments: Any) -> Any:
+def _answer(message: bytes, shard: Shard, weighing: Shard | None, *arguments: Any) -> Any:
+    data = shard.under(weighing)
     try:
-        return pickle.loads(message)(shard.data, *arguments)
+        return pickle.loads(message)(data, *arguments)
     finally:
-        shard.data.workspace.release()  # or every shard would hold scratch as large as the weights
+        data.workspace.release()  # or every shard would hold scratch as large as the weights
 
 
 def _at(
