@@ -92,7 +92,8 @@ class PianoClassifier(LinearModel):
     random_state : int, RandomState or None
         Picks the rows that estimate the curvature. It affects the route, not the optimum.
     verbose : int
-        Show a progress bar on standard error.
+        Show a progress bar, on standard error or in a notebook. It has an estimate, not a bound, of
+        the relative distance left, on a log scale down to `tol`; L0 and other solvers have none.
     checkpoint : path, optional
         A file in which the fit keeps its current weights. If it exists, the fit resumes from it,
         or refuses it if it comes from other data or another penalty.

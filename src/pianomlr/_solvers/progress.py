@@ -34,13 +34,14 @@ class FitProgress:
         )
 
     def show(self, iterations: int, objective: float, left: float) -> None:
-        self._state = text = f"{iterations} iterations, objective {objective:.10g}"
-        done = self._bar.n
+        self._state = f"{iterations} iterations, objective {objective:.10g}"
         if objective > 0 and left < math.inf:
             distance = min(left / objective, 1.0)  # no objective is negative
-            done, text = self._share_done(distance), f"{text}, about {distance:.0e} left"
-        self._bar.set_postfix_str(text, refresh=False)
-        self._bar.update(done - self._bar.n)
+            self._bar.set_postfix_str(f"{self._state}, about {distance:.0e} left", refresh=False)
+            self._bar.update(self._share_done(distance) - self._bar.n)
+        else:
+            self._bar.set_postfix_str(self._state, refresh=False)
+            self._bar.update(0)
 
     def finish(self, status: Status) -> None:
         if status is Status.CONVERGED and self._bar.total:
