@@ -6,6 +6,7 @@ from uuid import uuid4
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from dask.utils import format_bytes
 from numpy.typing import NDArray
 from scipy import sparse
 
@@ -127,9 +128,10 @@ class Quota:
         """From the bytes that the shards drew at this `noise`, whether or not they sent them."""
         total = max(sum(sizes), 1)
         if total > self._room and noise >= _MOST_NOISE:
+            room = format_bytes(int(self._room))
             raise MemoryError(
-                f"A step of this fit must bring {total / 2**30:,.2f} GiB of sampled rows from Dask "
-                f"to this process, which has room for {self._room / 2**30:,.2f} GiB: a quarter of "
+                f"A step of this fit must bring {format_bytes(total)} of sampled rows from Dask "
+                f"to this process, which has room for {room}: a quarter of "
                 "its available memory, shared among any folds. Fit from a machine with more "
                 "memory, or with fewer weights in play: fewer columns, or a stronger penalty."
             )
