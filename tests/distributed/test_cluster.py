@@ -10,6 +10,7 @@ import numpy as np
 import psutil
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 from typer.testing import CliRunner
 
 import pianomlr
@@ -139,6 +140,15 @@ class TestCluster:
         with distributed.get_task_stream(client) as stream:
             assert_same_fit(model().fit(csr_chunks(X, 150), y), model().fit(X, y))
         assert {"bytes", "loads"} <= {dask.utils.key_split(task["key"]) for task in stream.data}
+
+    def test_shards_stay_put_under_weights_larger_than_they_are(self, client):
+        X = sparse.random_array((40, 30_000), density=1e-3, format="csr", random_state=0)
+        data, _ = training_data(da.from_array(X, (20, -1), asarray=False), np.arange(40) % 4)
+        weights = Weights.from_coef(np.ones((4, 30_000)), np.zeros(4))
+        shards = client.futures_of(data._shards)
+        before = client.who_has(shards)
+        data.gradient(weights, np.empty(weights.support.size))
+        assert client.who_has(shards) == before
 
     def test_shards_come_back_from_disk(self, client):
         def spill(dask_worker):

@@ -34,6 +34,14 @@ def task(function: Callable[..., Any], *arguments: Any) -> Remote:
     return delayed(function, pure=False)(*arguments)
 
 
+def task_at(home: str | None, function: Callable[..., Any], *arguments: Any) -> Remote:
+    """A task for the worker `home`, unless that is gone or others are idle."""
+    if home is None:
+        return task(function, *arguments)
+    with dask.annotate(workers=[home], allow_other_workers=True):
+        return task(function, *arguments)
+
+
 @dataclass
 class Traffic:
     """Between this process and the workers, in bytes before any compression."""
@@ -81,6 +89,13 @@ class Cluster:
     def keep(self, collections: Sequence[Any]) -> list[Any]:
         """The same collections, computed once and held for as long as the results are."""
         return self._run(dask.persist, collections)
+
+    def homes(self, kept: Sequence[Remote]) -> list[str | None]:
+        """A worker that holds each, if any does yet."""
+        if self._client is None:
+            return [None] * len(kept)
+        holders = self._client.who_has(self._client.futures_of(list(kept)))
+        return [next(iter(holders.get(each.key, ())), None) for each in kept]
 
     def gather(self, tasks: Sequence[Remote]) -> list[Any]:
         return self._run(dask.compute, tasks)

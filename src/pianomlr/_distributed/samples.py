@@ -18,7 +18,6 @@ _MOST_NOISE = 0.25  # fits take up to three times the steps there, and ten times
 _FILL = 0.8  # of the room, which a thinned sample aims at: the next may be a little larger
 _STORED_SAMPLES = 2  # enough for all rows, if so many are drawn that most are drawn again
 
-# A shard that is computed again may have its rows in another order, so it gets another name.
 _NAMES: WeakKeyDictionary[LocalData, str] = WeakKeyDictionary()
 
 
@@ -43,11 +42,16 @@ class Part(NamedTuple):
     expected: Floats
 
 
+def name_of(data: LocalData) -> str:
+    """Of one copy of a shard. Another has another lag, and may have its rows in another order."""
+    return _NAMES.setdefault(data, uuid4().hex)
+
+
 def part_within(
     allowance: float, data: LocalData, sample: Sample, held: Held
 ) -> tuple[int, Part | None]:
     """On a worker: the sample's bytes, and the part unless they exceed the `allowance`."""
-    X, row, name = data.X, sample.row, _NAMES.setdefault(data, uuid4().hex)
+    X, row, name = data.X, sample.row, name_of(data)
     places = np.full(data.n_rows, -1)
     if held.shard == name:
         places[held.row] = held.place
@@ -75,6 +79,7 @@ class Store:
         _, blocks, _, _, entries, *rest = zip(*parts, strict=True)
         start = np.concatenate([[0], *entries]).cumsum()
         if sparse.issparse(blocks[0]):
+            self.held = [Held(part.shard) for part in parts]
             matrix = SparseData.view(sparse.vstack(blocks, format="csr"))
             return Sample(matrix, np.arange(len(start) - 1), start, *map(np.concatenate, rest))
         if not self._rows.size or self._used + sum(map(len, blocks)) > len(self._rows):

@@ -20,8 +20,8 @@ from .._data.support import Support, Weights
 from .._data.targets import Targets
 from .._runtime.kernels import native
 from .._runtime.types import Floats, Indices, Matrix
-from .cluster import Cluster, Remote, task
-from .samples import Quota, Store, part_within
+from .cluster import Cluster, Remote, task_at
+from .samples import Quota, Store, name_of, part_within
 
 _SCAN_VALUES = 2**22  # of the gradient, or of a shard's scores, held at once by a scan
 
@@ -135,10 +135,14 @@ class ShardedData(Data):
         shards: Sequence[Remote],
         census: Census | None = None,
         weighings: Sequence[Remote] | None = None,
+        homes: Sequence[str | None] | None = None,
     ) -> None:
         self._cluster, self._shards = cluster, shards
         self._weighings = weighings or [None] * len(shards)
+        self._homes = homes or [None] * len(shards)
         self._census = census = census or self.total(Census.of)
+        # Or Dask would bring small shards to large weights, and so all to one worker.
+        self._homes = homes or cluster.homes(shards)
         self._placed: tuple[Support, Remote] | None = None
         self.n_rows, self.n_features = census.n_rows, len(census.column_entries)
         self.n_scores, self.entries = census.n_scores, int(census.column_entries.sum())
@@ -250,13 +254,14 @@ class ShardedData(Data):
         return Scan(loss, Weights(Support(d, m, listed[order]), gradient), largest, squares**0.5)
 
     def _derived(self, change: Callable[[LocalData], Shard], census: Census) -> ShardedData:
-        return ShardedData(self._cluster, self._cluster.keep(self._ask(change)), census)
+        shards = self._cluster.keep(self._ask(change))
+        return ShardedData(self._cluster, shards, census, homes=self._homes)
 
     def _ask(self, question: Callable[..., Any], *arguments: Sequence[Any]) -> list[Remote]:
         """Tasks that call `question` on each shard's data and its own item of `arguments`."""
         message = self._cluster.message(question)
-        each = zip(self._shards, self._weighings, *arguments, strict=True)
-        return [task(_answer, message, *own) for own in each]
+        each = zip(self._homes, self._shards, self._weighings, *arguments, strict=True)
+        return [task_at(home, _answer, message, *own) for home, *own in each]
 
     def _ask_at(
         self, weights: Weights, question: Callable[..., Any], *arguments: Sequence[Any]
@@ -333,6 +338,8 @@ def _linearise(
     number, (allowance, held) = pickle.loads(order)
     gradient = np.empty(weights.support.size)
     tangent = tangent._replace(seed=tangent.seed + (number << 32))  # each shard draws its own
+    if held.shard != name_of(data):  # another copy took the last step, so this one's lag is stale
+        tangent = tangent._replace(limited=False)
     loss, doubt, least, sample = data.linearise(weights, tangent, gradient, single)
     size, part = part_within(allowance, data, sample, held)
     return (loss, doubt, [least], gradient, [size]), part
