@@ -62,11 +62,13 @@ nb::object joined(Tangent& tangent, std::vector<T> Sample::* field) {
 nb::tuple linearise(const Matrix& x, const Owned<Targets>& y, const Owned<Support>& support,
                     In<double> weights, Tangent& tangent, bool limited, double harmless,
                     std::optional<In<double>> leverage, double noise, In<double> centre,
-                    std::uint64_t seed, Out<double> out, bool single, Workspace& workspace) {
+                    std::uint64_t seed, std::optional<In<double>> probe, Out<double> out,
+                    bool single, Workspace& workspace) {
     require(length(centre) == x.features(), "expected one centre per feature");
     Pass pass{support.view, over(support, weights), support.view, over(support, out)};
     pass.tangent = &tangent, pass.centre = centre.data();
     if (leverage) pass.leverage = over(support, *leverage);
+    if (probe) pass.probe = over(support, *probe);
     double loss, doubt = 0, least = 1;
     {
         Computing computing(workspace);
@@ -99,5 +101,5 @@ void bind_rows(nb::module_& module) {
     nb::class_<Tangent>(module, "Tangent").def(nb::init<>());
     module.def("linearise", linearise, "x"_a, "y"_a, "support"_a, "weights"_a, "tangent"_a,
                "limited"_a, "harmless"_a, "leverage"_a.none(), "noise"_a, "centre"_a, "seed"_a,
-               "out"_a.noconvert(), "single"_a, "workspace"_a);
+               "probe"_a.none(), "out"_a.noconvert(), "single"_a, "workspace"_a);
 }

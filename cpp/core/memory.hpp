@@ -70,7 +70,7 @@ class Buffer {
 };
 
 struct Scratch {
-    Buffer sums, scores, rows, spare, squares, leverages, lines;
+    Buffer sums, scores, rows, spare, squares, leverages, probes, lines;
     std::vector<std::int32_t> table;  // all zero between uses
 };
 
@@ -81,8 +81,8 @@ struct Workspace {
     void release() {
         weights.release(), sampled_rows.release();
         for (Scratch& s : scratch)
-            for (Buffer* buffer :
-                 {&s.sums, &s.scores, &s.rows, &s.spare, &s.squares, &s.leverages, &s.lines})
+            for (Buffer* buffer : {&s.sums, &s.scores, &s.rows, &s.spare, &s.squares, &s.leverages,
+                                   &s.probes, &s.lines})
                 buffer->release();
     }
 

@@ -8,7 +8,7 @@
 #include <type_traits>
 #include <utility>
 
-#if defined(__AVX512F__)
+#if defined(__AVX2__)
 #include <immintrin.h>
 #elif defined(__SSE2__)
 #include <xmmintrin.h>
@@ -85,28 +85,29 @@ ALWAYS_INLINE void store(T* target, Vec<T> values) {
     *reinterpret_cast<typename VectorOf<T, kVectorBytes>::unaligned*>(target) = values;
 }
 
-// Alternates the lanes of a and b, from lane First on.
-template <class T, int First, int... Lane>
-ALWAYS_INLINE Vec<T> interleave(Vec<T> a, Vec<T> b, std::integer_sequence<int, Lane...>) {
+// Runs of `Run` lanes from a and b in turn: their first runs, third runs... or else the others.
+template <class T, int Run, bool Others, int... Lane>
+ALWAYS_INLINE Vec<T> alternate(Vec<T> a, Vec<T> b, std::integer_sequence<int, Lane...>) {
 #if defined(__clang__)
-    return __builtin_shufflevector(a, b, (First + Lane / 2 + Lane % 2 * kLanes<T>)...);
+    return __builtin_shufflevector(a, b,
+                                   (Lane + (Lane & Run ? kLanes<T> - Run : 0) + Others * Run)...);
 #else
-    return __builtin_shuffle(a, b, Bits<T>{(First + Lane / 2 + Lane % 2 * kLanes<T>)...});
+    return __builtin_shuffle(
+        a, b, Bits<T>{(Lane + (Lane & Run ? kLanes<T> - Run : 0) + Others * Run)...});
 #endif
 }
 
-template <class T>
+// Swaps ever larger blocks, so that only the last shuffles cross a vector's halves, which is slow.
+template <class T, int Run = 1>
 ALWAYS_INLINE void transpose(Vec<T> (&rows)[kLanes<T>]) {
-    constexpr int half = kLanes<T> / 2;
     constexpr auto lanes = std::make_integer_sequence<int, kLanes<T>>{};
-    UNROLLED_FOR (int round = 1; round < kLanes<T>; round *= 2) {
-        Vec<T> mixed[kLanes<T>];
-        UNROLLED_FOR (int i = 0; i < half; ++i) {
-            mixed[2 * i] = interleave<T, 0>(rows[i], rows[i + half], lanes);
-            mixed[2 * i + 1] = interleave<T, half>(rows[i], rows[i + half], lanes);
-        }
-        UNROLLED_FOR (int i = 0; i < kLanes<T>; ++i) rows[i] = mixed[i];
+    UNROLLED_FOR (int i = 0; i < kLanes<T>; ++i) {
+        if (i & Run) continue;
+        const Vec<T> a = rows[i], b = rows[i + Run];
+        rows[i] = alternate<T, Run, false>(a, b, lanes);
+        rows[i + Run] = alternate<T, Run, true>(a, b, lanes);
     }
+    if constexpr (2 * Run < kLanes<T>) transpose<T, 2 * Run>(rows);
 }
 
 template <class V>
@@ -154,6 +155,9 @@ ALWAYS_INLINE unsigned lanes_above(Vec<T> a, Vec<T> b) {
 #if defined(__AVX512F__)
     if constexpr (sizeof(T) == 4) return _mm512_cmp_ps_mask(a, b, _CMP_GT_OQ);
     else return _mm512_cmp_pd_mask(a, b, _CMP_GT_OQ);
+#elif defined(__AVX2__)
+    if constexpr (sizeof(T) == 4) return unsigned(_mm256_movemask_ps(__m256(a > b)));
+    else return unsigned(_mm256_movemask_pd(__m256d(a > b)));
 #else
     unsigned lanes = 0;
     UNROLLED_FOR (int i = 0; i < kLanes<T>; ++i) lanes |= unsigned(a[i] > b[i]) << i;
@@ -161,12 +165,36 @@ ALWAYS_INLINE unsigned lanes_above(Vec<T> a, Vec<T> b) {
 #endif
 }
 
+#if defined(__AVX2__) && !defined(__AVX512F__)
+// For each choice of lanes, where the 32-bit words come from when those are packed or spread.
+template <class T>
+struct Shuffles {
+    std::uint8_t packing[1 << kLanes<T>][8] = {}, spreading[1 << kLanes<T>][8] = {};
+
+    constexpr Shuffles() {
+        for (int lanes = 0; lanes < 1 << kLanes<T>; ++lanes)
+            for (std::uint8_t word = 0, packed = 0; word < 8; ++word)
+                if (lanes >> word * 4 / sizeof(T) & 1)
+                    packing[lanes][packed] = word, spreading[lanes][word] = packed++;
+    }
+
+    static ALWAYS_INLINE Vec<T> apply(const std::uint8_t* words, Vec<T> values) {
+        const __m128i bytes = _mm_loadl_epi64(reinterpret_cast<const __m128i*>(words));
+        return Vec<T>(_mm256_permutevar8x32_ps(__m256(values), _mm256_cvtepu8_epi32(bytes)));
+    }
+};
+template <class T>
+constexpr Shuffles<T> kShuffles;
+#endif
+
 // Writes the chosen lanes one after another, and may overwrite up to a whole vector.
 template <class T>
 ALWAYS_INLINE void store_lanes(T* target, Vec<T> values, unsigned lanes) {
 #if defined(__AVX512F__)
     if constexpr (sizeof(T) == 4) store<T>(target, _mm512_maskz_compress_ps(lanes, values));
     else store<T>(target, _mm512_maskz_compress_pd(lanes, values));
+#elif defined(__AVX2__)
+    store<T>(target, Shuffles<T>::apply(kShuffles<T>.packing[lanes], values));
 #else
     UNROLLED_FOR (int i = 0; i < kLanes<T>; ++i) *target = values[i], target += lanes >> i & 1;
 #endif
@@ -181,20 +209,24 @@ ALWAYS_INLINE Vec<T> load_lanes(const T* source, unsigned lanes, Vec<T> others) 
 #else
     Vec<T> spread{};
     Bits<T> chosen{};
-    UNROLLED_FOR (int i = 0; i < kLanes<T>; ++i)
-        spread[i] = *source, chosen[i] = 1u << i, source += lanes >> i & 1;
+    UNROLLED_FOR (int i = 0; i < kLanes<T>; ++i) chosen[i] = 1u << i;
+#if defined(__AVX2__)
+    spread = Shuffles<T>::apply(kShuffles<T>.spreading[lanes], load(source));
+#else
+    UNROLLED_FOR (int i = 0; i < kLanes<T>; ++i) spread[i] = *source, source += lanes >> i & 1;
+#endif
     return (chosen & lanes) != 0 ? spread : others;
 #endif
 }
 
 constexpr double inverse_factorial(int n) { return n < 2 ? 1 : inverse_factorial(n - 1) / n; }
 
-// The terms of exp's series from the given order on, divided by r^Order.
-template <class T, int Order = 0>
-ALWAYS_INLINE Vec<T> exp_series(Vec<T> r) {
+// Every second term of exp's series from the given order on, divided by r^Order.
+template <class T, int Order>
+ALWAYS_INLINE Vec<T> exp_series(Vec<T> square) {
     constexpr T coefficient = T(inverse_factorial(Order));
-    if constexpr (Order == (sizeof(T) == 8 ? 12 : 7)) return splat(coefficient);
-    else return exp_series<T, Order + 1>(r) * r + coefficient;
+    if constexpr (Order + 2 > (sizeof(T) == 8 ? 12 : 7)) return splat(coefficient);
+    else return exp_series<T, Order + 2>(square) * square + coefficient;
 }
 
 // exp(x) for x below overflow. Results that would breed slow subnormal products are zero.
@@ -208,7 +240,9 @@ ALWAYS_INLINE Vec<T> vector_exp(Vec<T> x) {
     constexpr T ln2_low = wide ? 1.9082149292705877e-10 : -2.1219444005469057e-4;
     const Vec<T> shifted = x * T(1.4426950408889634) + rounder, n = shifted - rounder;
     const Vec<T> r = x - n * ln2_high - n * ln2_low;
-    const Vec<T> result = exp_series<T>(r) * Vec<T>(Bits<T>(shifted) << mantissa);
+    // Two short chains of products wait less than one long one.
+    const Vec<T> tail = exp_series<T, 3>(r * r) * r + exp_series<T, 2>(r * r);
+    const Vec<T> result = (tail * (r * r) + r + T(1)) * Vec<T>(Bits<T>(shifted) << mantissa);
     return x < T(wide ? -600 : -50) ? Vec<T>{} : result;
 }
 

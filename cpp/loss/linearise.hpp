@@ -2,6 +2,7 @@
 // model, and a sample of its curvature. docs/algorithms.md has the equations.
 #pragma once
 
+#include <numeric>
 #include <tuple>
 #include <vector>
 
@@ -56,6 +57,13 @@ struct Tangent {
     }
 };
 
+// Tiles like that of the scores, or null. An entry's leverage is its `diagonal` estimate plus the
+// square of its `probe`, which is measured from the row's likeliest class.
+template <class T>
+struct Leverages {
+    const T *diagonal = nullptr, *probe = nullptr;
+};
+
 template <class T>
 class Lineariser {
   public:
@@ -68,20 +76,22 @@ class Lineariser {
           sample_(part.sample),
           reference_(y.has_reference()),
           room_(y.scores + reference_),
-          z_(buffer.reserve<Vec<T>>(5 * room_ + 2 * round_up(room_, L))),
+          z_(buffer.reserve<Vec<T>>(5 * room_ + 3 * round_up(room_, L))),
           p_(z_ + room_),
           log_p_(p_ + room_),
           q_(log_p_ + room_),
           ahead_(q_ + room_),
+          numbers_(round_up(room_, L)),
           random_(how.seed * 1024 + std::uint64_t(number)) {
+        std::iota(numbers_.begin(), numbers_.end(), T(0));
         part.doubt = 0, part.least = 1;
         sample_.clear();
         std::fill_n(ahead_, room_, Vec<T>{});
     }
 
     // Replaces scores by residuals, and returns the tile's loss. An entry is sampled with a chance
-    // of its expected count times its `leverage`, a tile like this one; without that, all are.
-    NEVER_INLINE double operator()(const Tile<T> tile, const T* leverage) {
+    // of its expected count times its `leverage`; without that, all are.
+    NEVER_INLINE double operator()(const Tile<T> tile, const Leverages<T> leverage) {
         add_offsets(y_, tile);
         double loss = 0;
         if (tile.across_rows())
@@ -115,7 +125,9 @@ class Lineariser {
         }
         static int row_of(int lane) { return AcrossRows ? lane : 0; }
         static Index class_of(Index i, int lane) { return AcrossRows ? i : i * L + lane; }
-        static Vec<T> classes(Index i) { return AcrossRows ? splat(T(i)) : iota<T>() + T(i * L); }
+        static Vec<T> classes(const std::vector<T>& numbers, Index i) {
+            return AcrossRows ? splat(numbers[i]) : load(&numbers[i * L]);
+        }
         static Vec<T> sum(Vec<T> v) { return AcrossRows ? v : splat(sum_lanes<T>(v)); }
         static Vec<T> most(Vec<T> v) { return AcrossRows ? v : splat(max_lanes<T>(v)); }
         static Vec<T> per_row(Vec<T> v) { return AcrossRows ? v : splat(v[0]); }
@@ -141,13 +153,17 @@ class Lineariser {
     };
 
     // Sums across a vector are slow, so rows take a lane each as long as their lines stay in cache.
-    double run_transposed(const Tile<T>& tile, Index j, const T* leverage) {
+    double run_transposed(const Tile<T>& tile, Index j, const Leverages<T> leverage) {
         const Index rows = std::min<Index>(L, tile.rows - j), padded = tile.z.row_stride;
         T *const z = reinterpret_cast<T*>(ahead_ + room_), *const twin = z + padded * L;
         transpose_block(tile.z.from(j, 0).read(), rows, padded, {z, L});
-        if (leverage) transpose_block<T>({leverage + j * padded, padded}, rows, padded, {twin, L});
+        const auto turn = [&](const T* values, T* out) -> const T* {
+            if (values) transpose_block<T>({values + j * padded, padded}, rows, padded, {out, L});
+            return values ? out : nullptr;
+        };
         const Tile<T> turned{{z, 1, L}, tile.first + j, rows, tile.scores};
-        const double loss = run(Line<true>{turned, 0}, leverage ? twin : nullptr);
+        const double loss = run(Line<true>{turned, 0}, {turn(leverage.diagonal, twin),
+                                                        turn(leverage.probe, twin + padded * L)});
         std::fill(z + tile.scores * L, twin, T(0));
         transpose_block<T>({z, L}, padded, L, {twin, padded});
         std::copy_n(twin, rows * padded, &tile.z(j, 0));
@@ -155,7 +171,7 @@ class Lineariser {
     }
 
     template <class Line>
-    double run(const Line line, const T* leverage) {
+    double run(const Line line, const Leverages<T> leverage) {
         count_ = line.vectors() + reference_;
         z_[0] = Vec<T>{};
         for (Index i = reference_; i < count_; ++i)
@@ -165,7 +181,7 @@ class Lineariser {
         Vec<T> rest{};
         for (Index i = 0; i < count_; ++i) {
             p_[i] = vector_exp<T>(z_[i] - best.value);
-            rest += line.classes(i) == best.id ? Vec<T>{} : p_[i];
+            rest += line.classes(numbers_, i) == best.id ? Vec<T>{} : p_[i];
         }
         rest = line.sum(rest);
         const Vec<T> log_sum = vector_log1p<T>(rest), mass = line.mass(y_);
@@ -191,7 +207,7 @@ class Lineariser {
         Vec<T> top = values[0], id{};
         for (Index i = 1; i < count_; ++i) top = larger(values[i], top);
         top = line.most(top);
-        for (Index i = 0; i < count_; ++i) id = values[i] == top ? line.classes(i) : id;
+        for (Index i = 0; i < count_; ++i) id = values[i] == top ? line.classes(numbers_, i) : id;
         return {top, line.most(id)};
     }
 
@@ -266,12 +282,13 @@ class Lineariser {
     template <class Line>
     ALWAYS_INLINE void write_residuals(const Line& line, Vec<T> mass, Vec<T> best) const {
         Vec<T> others{};
-        for (Index i = 0; i < count_; ++i) others += line.classes(i) == best ? Vec<T>{} : q_[i];
+        for (Index i = 0; i < count_; ++i)
+            others += line.classes(numbers_, i) == best ? Vec<T>{} : q_[i];
         others = line.sum(others);
         const Strided<T> z = line.tile.z;
         for (Index i = reference_; i < count_; ++i)
             store(z.values + line.at(i - reference_),
-                  mass * (line.classes(i) == best ? -others : q_[i]));
+                  mass * (line.classes(numbers_, i) == best ? -others : q_[i]));
         for (int lane = 0; lane < line.rows(); ++lane) {
             const Index j = line.j + lane, row = line.tile.first + j;
             const Index top = Index(best[lane]) - reference_;
@@ -286,16 +303,17 @@ class Lineariser {
 
     // A row is drawn first, and then its classes, none of which may outweigh the likeliest.
     template <class Line>
-    ALWAYS_INLINE void draw(const Line& line, Vec<T> mass, const Best best, const T* leverage) {
+    ALWAYS_INLINE void draw(const Line& line, Vec<T> mass, const Best best,
+                            const Leverages<T> leverages) {
         const Vec<T> one = splat(T(1)), zero{};
-        const T per_noise = T(1 / how_.noise);
+        const T per_noise = T(1 / how_.noise), *leverage = leverages.diagonal;
         Vec<T>* wanted = q_;
         Vec<T> others{}, of_best{}, lowest = one, most{};
         for (Index i = 0; i < count_; ++i) {
             wanted[i] = leverage && i >= reference_
                             ? load(leverage + line.at(i - reference_)) * per_noise
                             : zero;
-            const auto is_best = line.classes(i) == best.id;
+            const auto is_best = line.classes(numbers_, i) == best.id;
             of_best = is_best ? wanted[i] : of_best;
             lowest = z_[i] > kLowest ? smaller(p_[i], lowest) : lowest;
             p_[i] = is_best ? zero : p_[i];
@@ -304,6 +322,17 @@ class Lineariser {
         others = line.sum(others), of_best = line.most(of_best) * best.value;
         part_.doubt += line.over_rows(mass * others);
         part_.least = std::min<double>(part_.least, -max_lanes<T>(mass > zero ? -lowest : -one));
+        if (leverages.probe) {
+            const auto probe = [&](Index i) {
+                return i < reference_ ? zero : load(leverages.probe + line.at(i - reference_));
+            };
+            Vec<T> origin{};
+            for (Index i = 0; i < count_; ++i)
+                origin = line.classes(numbers_, i) == best.id ? probe(i) : origin;
+            origin = line.sum(origin);
+            for (Index i = 0; i < count_; ++i)
+                wanted[i] += (probe(i) - origin) * (probe(i) - origin) * per_noise;
+        }
         // The next step will move a lagging entry's score by its lag, so that entry matters more.
         for (Index i = 0; i < count_; ++i) {
             wanted[i] =
@@ -365,6 +394,7 @@ class Lineariser {
     // Never above the least that a row's likeliest class can have.
     const T log_negligible_ =
         T(std::log(std::min(how_.harmless * kNegligible, 0.5 / double(room_))));
+    std::vector<T> numbers_;  // 0, 1, 2...: loading one is quicker than converting it
     Random<T> random_;
     Index count_ = 0, vector_ = 0, read_ = 0, written_ = 0;
     std::vector<Entry> entries_[L];

@@ -17,6 +17,7 @@ struct Pass {
     // An entry's leverage is its score under these weights, with (X - centre)^2 for X.
     const double* leverage = nullptr;
     const double* centre = nullptr;
+    const double* probe = nullptr;  // the square of its score under these adds to that
 };
 
 template <class T>
@@ -58,13 +59,15 @@ double run_pass(const Matrix& x, const Targets& targets, const Pass& pass, Works
 
     const Index intercepts = pass.weights ? shape.weights().size : 0;
     const Index table = intercepts + padded_scores;
-    T* weights = workspace.weights.reserve<T>(pass.leverage ? 2 * table : table);
+    T* weights = workspace.weights.reserve<T>((pass.probe ? 3 : pass.leverage ? 2 : 1) * table);
     T* leverage = pass.leverage ? weights + table : nullptr;
+    T* probe = pass.probe ? weights + 2 * table : nullptr;
     // The padding of the intercepts must take no share of the softmax.
     if (pass.weights)
         lay_out(shape.weights(), pass.weights, weights, -kInfinity<T>, workspace.threads);
     else std::fill_n(weights, padded_scores, T(0));
     if (leverage) lay_out(shape.weights(), pass.leverage, leverage, T(0), workspace.threads);
+    if (probe) lay_out(shape.weights(), pass.probe, probe, T(0), workspace.threads);
     if (pass.tangent) pass.tangent->template prepare<T>(parts);
 
     std::vector<double> losses(parts);
@@ -92,12 +95,19 @@ double run_pass(const Matrix& x, const Targets& targets, const Pass& pass, Works
             Lineariser<T> linearise(targets, pass.tangent->how, pass.tangent->parts[part],
                                     scratch.lines, int(part));
             for_tiles([&](const Tile<T>& tile) {
-                if (!leverage) return linearise(tile, nullptr);
-                Tile<T> twin = tile;
-                twin.z.values = scratch.leverages.reserve<T>(tile.values());
-                fill_scores(twin, leverage + intercepts);
-                products.forward_squares(twin, leverage, pass.centre);
-                return linearise(tile, twin.z.values);
+                if (!leverage) return linearise(tile, {});
+                const auto twin = [&](Buffer& buffer, const T* table) {
+                    Tile<T> other = tile;
+                    other.z.values = buffer.reserve<T>(tile.values());
+                    fill_scores(other, table + intercepts);
+                    return other;
+                };
+                const Tile<T> squares = twin(scratch.leverages, leverage);
+                products.forward_squares(squares, leverage, pass.centre);
+                if (!probe) return linearise(tile, {squares.z.values});
+                const Tile<T> moves = twin(scratch.probes, probe);
+                products.forward(moves, probe);
+                return linearise(tile, {squares.z.values, moves.z.values});
             });
             linearise.finish();
         } else {

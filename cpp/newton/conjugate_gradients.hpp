@@ -37,8 +37,10 @@ Progress conjugate_gradients(Model<T>& model, Region& region, double tolerance) 
         // A small residual can hide a flat direction, so the gains must have died down too (Nash).
         const bool calm =
             double(i) * latest_gain <= progress.gain / 2 || progress.left <= tolerance * tolerance;
-        progress.solved =
-            !(energy > 0) || (progress.left <= tolerance * model.strictness(progress.gain) && calm);
+        // A metric that is far too soft in one direction inflates the first residual.
+        const bool small = progress.left <= tolerance * model.strictness(progress.gain) &&
+                           energy / 2 <= progress.gain;
+        progress.solved = !(energy > 0) || (small && calm);
         if (progress.solved || model.is_exhausted() || (i % 8 == 7 && region.is_interrupted()))
             return progress;
         const T momentum = i ? T(energy / last) : 0;

@@ -80,7 +80,7 @@ class Model {
             if (centre_[l] != 0)
                 at.support.for_feature(
                     l, [&](Index e, Index k) { step[n_ + k] -= centre_[l] * step[e]; });
-        outcome.pivot = metric.least_pivot();
+        outcome.pivot = has_run_out_of_digits() ? 0 : metric.least_pivot();
         last_work_ = outcome.work =
             double(outcome.products) * product_cost() + (outcome.solved ? 0 : last_work_);
         return outcome;
@@ -113,7 +113,7 @@ class Model {
 
     bool is_exhausted() {
         const std::chrono::duration<double> seconds = Pool::Clock::now() - began_;
-        return Pool::cancelled() || outcome.products >= kMostProducts ||
+        return Pool::cancelled() || outcome.products >= kMostProducts || has_run_out_of_digits() ||
                seconds.count() > request.seconds;
     }
 
@@ -164,6 +164,11 @@ class Model {
     // What the next sample may count on, beside the ridge: this share of the damping; this much of
     // l1 times the reach, which a moving weight soon has; and this share of the whole curvature.
     static constexpr double kLastingDamping = 0.3, kLassoCurvature = 0.05, kLeastCurvature = 1e-8;
+
+    // The Hessian's own factor solves a model in a few products, unless float32 has spoilt it.
+    bool has_run_out_of_digits() const {
+        return sizeof(T) == 4 && metric.shape.exact && is_fresh_ && products_since_renewal_ > 20;
+    }
 
     // Sets the residual to minus the shortest subgradient at d = 0. Returns its size beside the
     // norms' strengths, at most 1.
@@ -252,7 +257,10 @@ class Model {
             request.leverage ? curvature / double(hessian_->entries.size() + 1) : 0;
         for (Index k = 0, e = n_; k < m_; ++k, ++e) {
             if (request.leverage) request.leverage[e] = diagonal[e];
-            extra[e] = T((std::abs(pull[k]) + unsampled) / request.trust) + kJitter * diagonal[e] +
+            // An intercept may rightly move far against its weights, so it gets only what it lacks.
+            const double needed =
+                (std::abs(pull[k]) + (inverse[k] > 0 ? 0 : unsampled)) / request.trust;
+            extra[e] = T(std::max(needed - diagonal[e] / kFade, 0.0)) + kJitter * diagonal[e] +
                        Metric<T>::kTiny;
             diagonal[e] = at.intercept ? diagonal[e] + extra[e] : kInfinity<T>;
         }

@@ -58,6 +58,7 @@ class Tangent(NamedTuple):
     noise: float
     centre: Floats
     seed: int
+    probe: Floats | None = None  # the square of its score under these adds to that leverage
 
 
 class Sample(NamedTuple):

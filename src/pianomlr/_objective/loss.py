@@ -10,6 +10,9 @@ from .problem import Problem
 
 _TINY = 3e5  # multiplications in a pass, below which a sample of the curvature saves nothing
 _HARMLESS = 0.1  # of the mean doubt of a row: a probability that any entry may reach at once
+_HARMLESS_IF_PROBED = 1e-3  # weak directions are held by entries of far less than the usual doubt
+# The entries that a probe would add if no chance reached 1, as a multiple of the sample's size.
+_LEAST_EMPHASIS, _MOST_EMPHASIS, _EMPHASIS_GROWTH = 1.0, 1e5, 10.0
 _SURPRISE = 5  # a first sample is drawn again if the doubt is lower than expected by this factor
 _LASSO_CURVATURE = 0.05  # times l1 and the column's reach: the least that a moving weight soon has
 # Float32 values count as this much larger, so that a precise one of the same point is not above.
@@ -37,6 +40,8 @@ class Loss:
     def __init__(self, problem: Problem, seed: int = 0) -> None:
         self.problem, self._seed = problem, seed
         self.leverage: Floats | None = None
+        self._probe: Floats | None = None
+        self._emphasis, self._usual_size = _LEAST_EMPHASIS, 0
 
     def first(self, weights: Weights, doubt: float, noise: float, single: bool = False) -> Point:
         """The first point, where about this much `doubt` is expected."""
@@ -57,12 +62,24 @@ class Loss:
         """
         data, gradient = self.problem.data, np.empty(weights.support.size)
         self._seed = (self._seed + 1) % 2**31
-        harmless = _HARMLESS * doubt / data.class_totals.sum()
+        share = _HARMLESS if self._probe is None else _HARMLESS_IF_PROBED
+        harmless = share * doubt / data.class_totals.sum()
         centre = self.problem.shift(single)
-        tangent = Tangent(limited, harmless, self.leverage, noise, centre, self._seed)
+        tangent = Tangent(limited, harmless, self.leverage, noise, centre, self._seed, self._probe)
         loss, doubt, least, sample = data.linearise(weights, tangent, gradient, single)
         value = self._value(weights, loss, single)
         return Point(weights, value, loss, gradient, sample, limited, single, doubt, least)
+
+    def probe(self, step: Floats, gain: float, sample: Sample, noise: float) -> None:
+        """The diagonal misses the weak directions in which correlated columns cancel, but steps lie
+        mostly in those. So the next sample also takes entries by their share of this step's
+        curvature, with the emphasis that about doubles its size."""
+        if self.leverage is None or not (0 < gain < np.inf and (size := len(sample.score))):
+            return
+        self._usual_size = self._usual_size or size
+        emphasis = self._emphasis * min((2 * self._usual_size / size) ** 2, _EMPHASIS_GROWTH)
+        self._emphasis = min(max(emphasis, _LEAST_EMPHASIS), _MOST_EMPHASIS)
+        self._probe = step * np.sqrt(self._emphasis * size * noise / (2 * gain))
 
     def evaluate(self, weights: Weights, last: Point) -> Point:
         """The objective alone, which is cheaper. The model stays `last`'s."""

@@ -107,5 +107,7 @@ def take_rows(value: Any, rows: Indices) -> Any:
 def _wrapped(value: Any) -> Any:
     if value is None or isinstance(value, np.ndarray):  # spares the commonest inputs the search
         return None
+    if hasattr(value, "to_dask_array"):  # narwhals is dropping Dask: its empty frame has the schema
+        return nw.from_native(value._meta).lazy() if value.ndim == 2 else None
     wrapped = nw.from_native(value, pass_through=True, allow_series=True)
     return wrapped if isinstance(wrapped, nw.DataFrame | nw.LazyFrame | nw.Series) else None

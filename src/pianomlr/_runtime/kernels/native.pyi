@@ -72,6 +72,7 @@ def linearise(
     noise: float,
     centre: Floats,
     seed: int,
+    probe: Floats | None,
     out: Floats,
     single: bool,
     workspace: Workspace,

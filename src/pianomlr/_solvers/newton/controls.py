@@ -11,13 +11,17 @@ _NOISE = 0.1
 _FORCING = 0.1
 _CHEAP_NOISE = 0.02  # worth having where products on the sample cost less than a pass
 _CHEAP = 0.25  # of a pass
+_FEW_ENTRIES = 2**17  # in a sample that may grow for that reason: its memory is not cheap
 _FINEST = 3e-3  # of either share, however poorly a fit gets on
 _TRUST = 3.0  # a change of score: beyond it, exp() is nothing like its quadratic model
 _NEWCOMERS_TRUST = 12.0  # two successes' worth
 _MOST_TRUST = 1e15  # the damping is then below rounding error
+_PATIENCE = 4  # steps in a row that may fail to beat the best point
 _GOOD = 0.75  # the share of its gain that a step must make to earn more trust
+_HELD_BACK = 1.5  # above this share, the damping outweighed the curvature
 _POOR = 0.6  # below this share, the sample is too thin
 _SLOW = 0.3  # a ratio of two gains, near the optimum, that calls for closer solves
+_WEAK_PIVOT = 1e-3  # below this, the diagonal is a poor guide to an entry's leverage
 _SINGLE_PIVOT = 1e-5  # below this, float32 has too few digits for the weakest directions
 
 
@@ -31,7 +35,9 @@ class Controls:
     forcing: float = _FORCING
     trust: float = _TRUST  # the most that one weight's step may move a score on its own
     work: float = 0.0  # of the last solve, in processor cycles
+    patience: int = _PATIENCE
     steps: int = 0
+    is_ill_conditioned: bool = False  # a pivot or a line search has shown it
     most_noise: float = _NOISE  # that has not been found wanting
 
     @classmethod
@@ -39,11 +45,16 @@ class Controls:
         totals = problem.data.class_totals
         return cls(problem.suits_single, float(totals.sum() - totals.max()))
 
-    def after_solve(self, data: Data, pivot: float, work: float, rate: float) -> None:
+    def after_solve(
+        self, problem: Problem, entries: int, pivot: float, work: float, rate: float
+    ) -> None:
         self.work, self.steps = work, self.steps + 1
         self.single &= pivot > _SINGLE_PIVOT
-        passes = work / _pass_cycles(data)
-        if passes < _CHEAP and self.noise > _CHEAP_NOISE:
+        # With more weights than rows, nearly all rows are in the sample anyway.
+        is_tall = problem.data.n_rows > problem.everything.size
+        self.is_ill_conditioned |= is_tall and pivot < _WEAK_PIVOT
+        passes = work / _pass_cycles(problem.data)
+        if passes < _CHEAP and self.noise > _CHEAP_NOISE and entries < _FEW_ENTRIES:
             self.noise = max(self.noise / 2, _CHEAP_NOISE)
         elif passes > 4 * _CHEAP:
             self.noise = min(self.noise * 2, self.most_noise)
@@ -53,10 +64,11 @@ class Controls:
     def after_success(self, achieved: float, lags: bool, is_sampled: bool) -> None:
         """A full step made this share of its predicted gain. A lag excuses a poor one.
 
-        A sample earns trust more slowly, since damping also guards against what it lacks.
+        A sample without a probe earns trust more slowly: damping also guards against what it lacks.
         """
         if achieved >= _GOOD:
-            self.trust = min(self.trust * (2 if is_sampled else 5), _MOST_TRUST)
+            is_wary = is_sampled and not self.is_ill_conditioned and achieved < _HELD_BACK
+            self.trust = min(self.trust * (2 if is_wary else 5), _MOST_TRUST)
         elif achieved < _POOR and not lags:
             self.most_noise = self.noise = max(self.noise / 2, _FINEST)
 
@@ -67,6 +79,13 @@ class Controls:
     def after_failure(self) -> None:
         self.trust = max(self.trust / 2, _TRUST)
 
+    def after_retreat(self) -> None:
+        """Failures did not end by themselves, so the next run of them is cut shorter."""
+        self.patience = max(self.patience // 2, 1)
+
+    def after_recovery(self) -> None:
+        self.patience = min(self.patience + 1, _PATIENCE)
+
     def after_breakdown(self) -> bool:
         """A step found no way down. Returns whether a more careful one may."""
         had_room = self.single or self.trust > _TRUST
@@ -76,7 +95,7 @@ class Controls:
     def after_search(self, length: float) -> None:
         self.single &= length > 0.1  # else its rounding errors may have spoilt the direction
         self.trust = max(self.trust * length, _TRUST / 4)
-        self.most_noise = self.noise = max(self.noise / 2, _FINEST)
+        self.is_ill_conditioned = True
 
 
 def _pass_cycles(data: Data) -> float:

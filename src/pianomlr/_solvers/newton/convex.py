@@ -19,6 +19,8 @@ from .verdict import PROVEN_WEIGHTS, converge
 from .working_set import WorkingSets
 
 _FEW_VALUES, _MOST_COPIED = 2**18, 2**23  # 2 and 64 MiB
+_SHORT_ROW = 32  # values, which cost a pass about what the row's probabilities do
+_TALL = 20  # rows for each weight: a pass then outweighs the model of all the weights
 
 
 @at_unit_weight
@@ -55,7 +57,10 @@ def _is_better_dense(problem: Problem) -> bool:
 
 
 def needs_working_sets(problem: Problem) -> bool:
-    return problem.penalty.has_lasso and problem.everything.n_weights > PROVEN_WEIGHTS
+    """Not on a tall table of short rows, where leaving columns out saves little of a pass."""
+    data, n_weights = problem.data, problem.everything.n_weights
+    is_table = data.entries <= _SHORT_ROW * data.n_rows and data.n_rows >= _TALL * n_weights
+    return problem.penalty.has_lasso and n_weights > PROVEN_WEIGHTS and not is_table
 
 
 def _solve(problem: Problem, start: Weights, monitor: Monitor) -> Solution:

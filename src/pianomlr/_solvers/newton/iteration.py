@@ -19,12 +19,12 @@ from ..monitor import Monitor
 from ..result import Status
 from .controls import Controls
 
-_PATIENCE = 4  # steps in a row that may fail to beat the best point
 _QUADRATIC = 1e-4  # of the objective: after a smaller gain, no rise needs limiting
 _WILD = 20  # times its predicted gain: a rise that, near the optimum, ends the patience at once
 _DEEPEST_CUT = 0.3  # of a step's length: the loss rises far faster than a parabola through it
 _REVIEW = 64  # steps, after which a fit is judged however far it has to go
 _ARMIJO = 1e-4  # the share of its predicted gain that a step must make
+_FAIR = 0.25  # the share of its predicted gain that may end the steps on a support
 _SINGLE_NOISE = 3e-8  # of an objective in float32
 _SINGLE_GAIN = 1e-6  # of the objective: the least gain that float32 can be trusted to show
 _EXACT_FORCING = 1e-3  # where a problem is too small to sample, a step costs more than its solve
@@ -55,7 +55,7 @@ class Newton:
         if self._overflowed(self.point):
             self.point = self.loss.first(start, controls.doubt, controls.noise)
         self.weights, self.value, controls.doubt = start, self.point.value, self.point.doubt
-        self._least = monitor.begin(self.value)
+        self.recorded = monitor.begin(self.value)
 
     @property
     def left(self) -> float:
@@ -65,14 +65,17 @@ class Newton:
     def descend(self, share: float, least: float = 0.0, last: bool = False) -> Status | None:
         """Steps until a `share` of the objective is left to gain, or `least`.
 
-        If the first step that succeeds is the `last` on this support, it needs no new model.
+        If the first fair step is the `last` on this support, it needs no new model.
         """
         while not (status := self.monitor.limit()):
+            before = self.value
             if not self._advance(last and not self._failures):
                 return Status.STALLED
-            self._least = min(self._least, self.value)  # within rounding, a step may rise
-            self.monitor.record(self._least, self.weights, self.left)
+            self.recorded = min(self.recorded, self.value)  # within rounding, a step may rise
+            self.monitor.record(self.recorded, self.weights, self.left)
             is_due = self.monitor.iterations % _REVIEW == 0
+            if last and not self._is_fair(before - self.value):
+                continue
             if not self._failures and (is_due or not self.left > max(share * self.value, least)):
                 break
         return status
@@ -113,7 +116,7 @@ class Newton:
         moved = self._moved(self.point.weights)
         if last:
             self.point = self.loss.evaluate(moved, self.point)
-            if self._accept():
+            if self._is_fair(self.value - self.point.value) and self._accept():
                 return True
         is_far = self.step.gain > _QUADRATIC * self.value
         self._linearise(moved, self.step.gain, limited=is_far)
@@ -124,13 +127,22 @@ class Newton:
         rise = self.point.value - self.value
         if self._failures == 1 and _WILD * self.step.gain < min(rise, self.value / _WILD):
             return self._backtrack()  # coming back would take more steps than this one is worth
-        if is_far and self._failures <= _PATIENCE and np.isfinite(rise + self.step.gain):
+        if (
+            is_far
+            and self._failures <= self.controls.patience
+            and np.isfinite(rise + self.step.gain)
+        ):
             return True
         if not is_plain:
+            self.controls.after_retreat()
             self._linearise(self.weights, self.step.gain)
             self._solve()
             self._linearise(self._moved(self.weights), self.step.gain)
         return self._backtrack()
+
+    def _is_fair(self, fall: float) -> bool:
+        """Otherwise a long step has let some scores run away, which only its lags can mend."""
+        return fall >= _FAIR * self.step.gain or self.step.gain <= _QUADRATIC * self.value
 
     def _solve(self) -> None:
         point, controls, values = self.point, self.controls, np.empty(self.weights.support.size)
@@ -148,9 +160,10 @@ class Newton:
         )
         self.step = Step(values, gain if gain >= 0 else np.inf, solved)
         self._rate = min(gain / last, _SLOWEST) if 0 < last < np.inf and gain >= 0 else 0.0
-        controls.after_solve(
-            self.problem.data, pivot, work, self._rate * (gain <= _QUADRATIC * self.value)
-        )
+        if controls.is_ill_conditioned:
+            self.loss.probe(values, gain, point.sample, controls.noise)
+        rate = self._rate * (gain <= _QUADRATIC * self.value)
+        controls.after_solve(self.problem, len(point.sample.score), pivot, work, rate)
 
     def _linearise(self, weights: Weights, gain: float, limited: bool = False) -> None:
         """After a step with this `gain`, which says how precise the next must be."""
@@ -193,6 +206,8 @@ class Newton:
                 point.lags,
                 self.loss.leverage is not None,
             )
+        elif length == 1 and point.lags:
+            self.controls.after_recovery()
         self.weights, self.value, self._failures = point.weights, point.value, 0
         self.controls.doubt = point.doubt
         return True

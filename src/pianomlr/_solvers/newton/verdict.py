@@ -22,6 +22,7 @@ _COARSEST_ROUNDING = 1e-7  # of the objective: with more, and more than tol, not
 _LOOSE_GAP = 10  # times sqrt(tol): a gap from the gradient alone is about the root of the distance
 _LOOSEST_GAP = 0.03  # beyond this, a fit is not near enough for that to hold
 _LOOSE_RIDGE = 30  # times tol: that bound is too large by up to the condition number
+_WARY = 5  # an ill-conditioned model may be solved this much worse than it seems
 _LOCAL = 0.25  # a change of score over which the curvature hardly changes
 _OUTLYING = 100  # times a column's least nonzero
 _RUNNING = 1e-8  # of the objective: a step that gains less, yet moves far, suggests separation
@@ -61,7 +62,8 @@ class Judge:
             self.is_unresolved = is_unresolved(problem, value, self.tol)
         rounding = _ROUNDINGS * problem.rounding(newton.weights, value)
         if self.is_unresolved or rounding > max(self.tol, _COARSEST_ROUNDING) * value:
-            return Status.STALLED
+            is_gaining = step.gain > max(self.tol * value, rounding)
+            return None if is_gaining else Status.STALLED
         if gap <= max(self.tol * value, rounding * (not self._is_strict)) and not is_running:
             return Status.CONVERGED
 
@@ -79,7 +81,8 @@ class Judge:
 
     def _seems_converged(self, newton: Newton, value: float, gap: float, moves: Floats) -> bool:
         """An inexact solve can miss flat directions, which the gap and the ridge put bounds on."""
-        problem, step, allowed = newton.problem, newton.step, self.tol * value
+        problem, step = newton.problem, newton.step
+        allowed = self.tol * value / (_WARY if newton.controls.is_ill_conditioned else 1)
         if not (step.solved and newton.left <= allowed):
             return False
         if gap > np.clip(_LOOSE_GAP * np.sqrt(self.tol), 0, max(_LOOSEST_GAP, self.tol)) * value:
@@ -101,7 +104,7 @@ class Judge:
 def converge(newton: Newton, with_gap: bool) -> Solution:
     """Runs to the end. A full support may be judged `with_gap`."""
     judge, gap = Judge(newton.problem, newton.monitor, with_gap), np.nan
-    if with_gap and newton.loss.leverage is None and not newton.problem.free.any():
+    if judge.needs_proof and newton.loss.leverage is None and not newton.problem.free.any():
         judge.share = max(_POLISH * judge.share, _FINEST_TOL)
     status: Status | None = None
     while status is None:
@@ -111,7 +114,7 @@ def converge(newton: Newton, with_gap: bool) -> Solution:
             gap = _gap(newton, judge)
         if status in (None, Status.STALLED):
             status = judge(newton, newton.value, gap) or status
-    return judge.solution(newton.weights, newton.value, gap, status)
+    return judge.solution(newton.weights, min(newton.value, newton.recorded), gap, status)
 
 
 def _gap(newton: Newton, judge: Judge) -> float:

@@ -127,7 +127,7 @@ class WorkingSets:
 
         is_zero = pull > _NEAR * self._multiple * l1
         if penalty.grouped:
-            is_zero &= penalty.pooled(1.0 * nonzero.support.counts)[keys // m] == 0
+            is_zero &= penalty.pooled(nonzero.support.counts.astype(np.float64))[keys // m] == 0
         else:
             is_zero[nonzero.support.places_in(keys)] = False
         keys, excess = keys[is_zero], (pull - self._multiple * l1)[is_zero]
@@ -182,7 +182,7 @@ def widened(problem: Problem, support: Support, keys: Indices) -> Support:
     whole |= (problem.penalty.l1 == 0) & (problem.reach > 0)
     if problem.penalty.grouped:
         whole[keys // m] = True
-        whole |= (problem.penalty.pooled(1.0 * whole) > 0) & (problem.reach > 0)
+        whole |= (problem.penalty.pooled(whole.astype(np.float64)) > 0) & (problem.reach > 0)
         return Support.of_features(d, m, np.flatnonzero(whole))
     parts = [support.keys, keys, Support.of_features(d, m, np.flatnonzero(whole)).keys]
     merged = np.sort(np.concatenate(parts))
