@@ -124,9 +124,11 @@ def test_columns_can_be_chosen_and_their_kinds_changed(run, plants):
 def test_inspect_lists_the_selected_features(run, plants):
     run(f"{FIT} --max-nonzero 1 --grouped")
     facts = run("inspect m --json").json
-    assert [feature["name"] for feature in facts["top_features"]] == ["height"]
+    # scikit-learn's ridge ends at 70.7 on the soils alone, and at 72.9 on the height.
+    names = {feature["name"] for feature in facts["top_features"]}
+    assert names == {"soil=clay", "soil=loam", "soil=sand"}
     assert facts["settings"]["max_nonzero"] == 1
-    assert "1 of 5 in use" in run("inspect m").out
+    assert "3 of 5 in use" in run("inspect m").out
 
 
 def test_cross_validation_reports_its_choice(run, plants):
@@ -200,7 +202,7 @@ def test_libraries_are_imported_only_when_needed(arguments, unwanted):
 
 @pytest.mark.parametrize("more", ["", "--text soil"])
 def test_a_sparse_model_needs_only_the_columns_that_it_selected(run, plants, more):
-    run(f"{FIT} --max-nonzero 1 --grouped {more}")
+    run(f"{FIT} --alpha 10 --max-nonzero 1 --grouped {more}")
     plants[["height", "kind"]].to_csv("few.csv", index=False)
     model = pianomlr.load("m")
     height = (plants.height - plants.height.mean()) / plants.height.std(ddof=0)

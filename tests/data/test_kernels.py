@@ -362,18 +362,21 @@ def test_the_sample_is_unbiased_and_its_counts_are_below_the_hessian(scores, lay
 
 @precisions
 @main_layouts
-def test_a_row_is_drawn_by_its_leverage(layout, single):
+@pytest.mark.parametrize("probe", [None, np.array([0.9, -0.7, 0.0, 0.4])], ids=["plain", "probed"])
+def test_a_row_is_drawn_by_its_leverage(layout, single, probe):
     e, leverage = example((200, 3, 1), layout), np.array([0.3, 0.0, 0.8, 0.05])
     e.choose(1)
     centre, drawn = e.centre(single), np.zeros(200)
     for seed in range(400):
-        found, _ = e.linearise(single, leverage=leverage, noise=0.7, centre=centre, seed=seed)
+        how = {"leverage": leverage, "noise": 0.7, "centre": centre, "seed": seed, "probe": probe}
+        found, _ = e.linearise(single, **how)
         drawn[found.sample.row] += 1
     own = (e.X - centre) ** 2 @ leverage[:-1] + leverage[-1]
+    probed = 0 if probe is None else (e.X @ probe[:-1] + probe[-1]) ** 2
     p = softmax(e.z, axis=1)
     # Only the second class has weights. Where it leads, it lends the first a share of its leverage.
-    lent = np.where(p[:, 1] > p[:, 0], p[:, 1], 1)
-    chance = np.minimum(e.mass * p.min(axis=1) * lent * own / 0.7, 1)
+    wanted = np.where(p[:, 1] > p[:, 0], np.maximum(p[:, 1] * own, probed), own + probed)
+    chance = np.minimum(e.mass * p.min(axis=1) * wanted / 0.7, 1)
     assert (np.abs(drawn - 400 * chance) <= 5 * np.sqrt(400 * chance * (1 - chance)) + 1).all()
 
 

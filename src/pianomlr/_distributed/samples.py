@@ -10,7 +10,7 @@ from dask.utils import format_bytes
 from numpy.typing import NDArray
 from scipy import sparse
 
-from .._data.interface import Sample
+from .._data.interface import Sample, Tangent
 from .._data.local import DenseData, LocalData, SparseData
 from .._runtime.types import Floats, Indices, Matrix
 
@@ -122,17 +122,24 @@ class Store:
 class Quota:
     """Keeps the parts of each sample within `room` bytes together.
 
-    A sample shrinks at most as its noise grows, so `least_noise` is the least that may fit.
+    A sample shrinks at most as its noise grows, so `_least_noise` is the least that may fit.
     """
 
     def __init__(self, room: float, n_shards: int) -> None:
-        self._room, self.least_noise = room, 0.0
+        self._room, self._least_noise, self._has_no_probe = room, 0.0, False
         self.allowances = np.full(n_shards, room / n_shards)
 
-    def learn(self, sizes: Sequence[int], noise: float) -> None:
-        """From the bytes that the shards drew at this `noise`, whether or not they sent them."""
-        total = max(sum(sizes), 1)
-        if total > self._room and noise >= _MOST_NOISE:
+    def thinned(self, tangent: Tangent) -> Tangent:
+        """More noise does not thin what a probe adds, so that goes once the noise is used up."""
+        probe = None if self._has_no_probe else tangent.probe
+        return tangent._replace(noise=max(tangent.noise, self._least_noise), probe=probe)
+
+    def learn(self, sizes: Sequence[int], tangent: Tangent) -> None:
+        """From the bytes that the shards drew, whether or not they sent them."""
+        total, noise = max(sum(sizes), 1), tangent.noise
+        is_short = total > self._room and noise >= _MOST_NOISE
+        self._has_no_probe |= is_short
+        if is_short and tangent.probe is None:
             room = format_bytes(int(self._room))
             raise MemoryError(
                 f"A step of this fit must bring {format_bytes(total)} of sampled rows from Dask "
@@ -140,6 +147,6 @@ class Quota:
                 "its available memory, shared among any folds. Fit from a machine with more "
                 "memory, or with fewer weights in play: fewer columns, or a stronger penalty."
             )
-        self.least_noise = min(noise * total / (_FILL * self._room), _MOST_NOISE)
+        self._least_noise = min(noise * total / (_FILL * self._room), _MOST_NOISE)
         foreseen = np.array(sizes) * min(1, self._room / total)
         self.allowances = foreseen + max(self._room - total, 0) / len(sizes)

@@ -202,13 +202,13 @@ class ShardedData(Data):
         """The sampled rows come to this process, so that the step needs no further round."""
         noise = tangent.noise
         while True:
-            tangent = tangent._replace(noise=max(noise, self._quota.least_noise))
+            tangent = self._quota.thinned(tangent._replace(noise=noise))
             question = partial(_linearise, tangent=tangent, single=single)
             orders = enumerate(zip(self._quota.allowances, self._store.held, strict=True))
             answers = self._ask_at(weights, question, list(map(self._cluster.message, orders)))
             sums, parts = self._cluster.reduce_and_gather(_add_each, answers)
             loss, doubt, least, out[:], sizes = sums
-            self._quota.learn(sizes, tangent.noise)
+            self._quota.learn(sizes, tangent)
             if all(parts):
                 sample = self._store.joined(parts)
                 return Linearisation(float(loss), float(doubt), min(least), sample)

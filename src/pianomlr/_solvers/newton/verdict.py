@@ -114,7 +114,7 @@ def converge(newton: Newton, with_gap: bool) -> Solution:
             gap = _gap(newton, judge)
         if status in (None, Status.STALLED):
             status = judge(newton, newton.value, gap) or status
-    return judge.solution(newton.weights, min(newton.value, newton.recorded), gap, status)
+    return judge.solution(newton.weights, newton.value, gap, status)
 
 
 def _gap(newton: Newton, judge: Judge) -> float:
