@@ -64,8 +64,10 @@ def started(source: Path) -> Iterator[Build]:
 
 def serve(source: str) -> None:
     """The other end of a `Build`."""
-    # An editable install's finder comes before the path, and would answer for every build.
-    sys.meta_path[:] = [each for each in sys.meta_path if "editable" not in type(each).__module__]
+    # An editable install's finder knows where this checkout's kernels are, but it comes before
+    # the path, and would answer for the other build too.
+    if Path(source) != ROOT / "src":
+        sys.meta_path[:] = [f for f in sys.meta_path if "editable" not in type(f).__module__]
     pianomlr, load = import_module("pianomlr"), lru_cache(maxsize=1)(Case.load)
     if not Path(pianomlr.__file__).is_relative_to(source):
         raise SystemExit(f"pianomlr was imported from {pianomlr.__file__}, not from {source}.")

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +18,8 @@ from .support import Weights
 _ROUNDINGS = 8  # by which a sum of a few numbers may miss its exact value
 
 
-class Summary(NamedTuple):
+@dataclass(frozen=True)
+class Summary:
     """Of each column, over the rows that have weight."""
 
     mean: Floats
@@ -24,12 +27,12 @@ class Summary(NamedTuple):
     low: Floats
     high: Floats
 
-    @property
+    @cached_property
     def extent(self) -> Floats:
         """The largest absolute value."""
         return np.maximum(self.high, -self.low)
 
-    @property
+    @cached_property
     def spread(self) -> Floats:
         """The largest value less the smallest, or zero if that is only rounding error."""
         ends, spread = np.array([self.low, self.high]), self.high - self.low
@@ -39,12 +42,15 @@ class Summary(NamedTuple):
         return np.where(spread > _ROUNDINGS * epsilon * self.extent, spread, 0.0)
 
     def columns(self, features: Indices) -> Summary:
-        return Summary(*(values[features] for values in self))
+        return Summary(
+            *(each[features] for each in (self.mean, self.variance, self.low, self.high))
+        )
 
     def scaled(self, scale: Floats) -> Summary:
         """By positive factors."""
-        mean, variance, low, high = self
-        return Summary(mean * scale, variance * scale**2, low * scale, high * scale)
+        return Summary(
+            self.mean * scale, self.variance * scale**2, self.low * scale, self.high * scale
+        )
 
 
 class Tangent(NamedTuple):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,6 +12,8 @@ from scipy import sparse
 
 from .._runtime.kernels import native
 from .._runtime.types import Floats, Indices, Mask, Matrix
+
+_BLOCK_WEIGHTS = 2**15
 
 
 class Support:
@@ -67,6 +70,11 @@ class Support:
         if self.is_full:
             return values.reshape(-1, self.n_scores) @ np.ones(self.n_scores)
         return np.bincount(self.feature, values, self.n_features).astype(np.float64, copy=False)
+
+    def feature_blocks(self) -> Iterator[slice]:
+        """For NumPy's work on all the weights, whose temporaries then stay in cache."""
+        height = max(1, _BLOCK_WEIGHTS // self.n_scores)
+        return (slice(first, first + height) for first in range(0, self.n_features, height))
 
     def holds(self, keys: Indices) -> bool:
         if self.is_full:
@@ -167,8 +175,8 @@ class Weights:
     def sparse_coef(self) -> Matrix:
         """CSR of shape (scores, features), without stored zeros."""
         kept = self.nonzero()
-        support = kept.support
-        small = max(support.n_features, support.n_weights) < 2**31
-        where = np.array([support.score, support.feature], dtype=np.int32 if small else np.int64)
-        shape = (support.n_scores, support.n_features)
-        return sparse.csr_array((kept.values[: support.n_weights], tuple(where)), shape=shape)
+        support, order = kept.support, kept.support.score.argsort(kind="stable")
+        index = np.int32 if max(support.n_features, support.n_weights) < 2**31 else np.int64
+        start = support.score[order].searchsorted(np.arange(support.n_scores + 1))
+        table = kept.values[order], support.feature[order].astype(index), start.astype(index)
+        return sparse.csr_array(table, shape=(support.n_scores, support.n_features))

@@ -89,10 +89,9 @@ def _gap(problem: Problem, weights: Weights, scan: Scan, objective: float) -> fl
         penalty, data, support = problem.penalty, problem.data, scan.gradient.support
 
     # Sizes of X'(Q - Y) / theta: per weight or per group, and per feature for the unlisted ones.
-    listed, unlisted = scan.gradient.values[: support.n_weights], np.zeros(data.n_features)
+    unlisted = np.zeros(data.n_features)
     if scan.largest is None:
-        listed = listed + _relabelling(problem, over, under).ravel() if over.any() else listed
-        sizes = np.sqrt(support.per_feature(listed**2)) if penalty.grouped else np.abs(listed)
+        sizes = _relabelled_sizes(problem, scan.gradient, over, under)
     else:
         slack = _slack(problem, over, under)
         if penalty.grouped:
@@ -160,11 +159,21 @@ def _ratio(sizes: Floats, l1: Floats) -> Floats:
     return sizes / np.where(l1 > 0, l1, np.inf)
 
 
-def _relabelling(problem: Problem, over: Floats, under: Floats) -> Floats:
+def _relabelled_sizes(problem: Problem, gradient: Weights, over: Floats, under: Floats) -> Floats:
+    """Of a whole gradient. A ridge, like a group, needs only each feature's norm."""
+    by_feature, sizes = problem.penalty.grouped or not problem.penalty.has_lasso, []
+    for part in gradient.support.feature_blocks():
+        block = gradient.dense_coef().T[part]
+        block = block + _relabelling(problem, part, over, under) if over.any() else block
+        sizes.append(np.sqrt(np.einsum("lk,lk->l", block, block)) if by_feature else np.abs(block))
+    return np.concatenate(sizes)
+
+
+def _relabelling(problem: Problem, features: slice, over: Floats, under: Floats) -> Floats:
     """X'(Y~ - Y) (1 - theta) / theta, of shape (features, scores)."""
     data = problem.data
-    sums, fraction = data.class_sums(), over / data.class_totals
+    sums, fraction = data.class_sums()[features], over / data.class_totals
     if data.n_scores == 1:
-        others = data.summary.mean[:, None] * data.class_totals.sum() - sums
+        others = data.summary.mean[features, None] * data.class_totals.sum() - sums
         return np.asarray(others * fraction[0] - sums * fraction[1])
     return np.outer(sums @ fraction, under / (under.sum() or 1)) - sums * fraction

@@ -13,6 +13,7 @@ _HARMLESS = 0.1  # of the mean doubt of a row: a probability that any entry may 
 _HARMLESS_IF_PROBED = 1e-3  # weak directions are held by entries of far less than the usual doubt
 # The entries that a probe would add if no chance reached 1, as a multiple of the sample's size.
 _LEAST_EMPHASIS, _MOST_EMPHASIS, _EMPHASIS_GROWTH = 1.0, 1e5, 10.0
+_MEMORY = 0.9  # of a probe: rows that held the last few steps back will hold later ones too
 _SURPRISE = 5  # a first sample is drawn again if the doubt is lower than expected by this factor
 _LASSO_CURVATURE = 0.05  # times l1 and the column's reach: the least that a moving weight soon has
 # Float32 values count as this much larger, so that a precise one of the same point is not above.
@@ -31,6 +32,7 @@ class Point(NamedTuple):
     single: bool
     doubt: float  # the mass outside each row's likeliest class
     least_probability: float
+    is_stale: bool = False  # the sample is that of an earlier point
 
 
 class Loss:
@@ -40,12 +42,14 @@ class Loss:
     def __init__(self, problem: Problem, seed: int = 0) -> None:
         self.problem, self._seed = problem, seed
         self.leverage: Floats | None = None
+        self._gradient = np.empty(0)  # one for all points: fresh pages cost as much as a pass
         self._probe: Floats | None = None
         self._emphasis, self._usual_size = _LEAST_EMPHASIS, 0
+        self._steps: Floats | float = 0.0
 
     def first(self, weights: Weights, doubt: float, noise: float, single: bool = False) -> Point:
         """The first point, where about this much `doubt` is expected."""
-        data = self.problem.data
+        data, self._gradient = self.problem.data, np.empty(weights.support.size)
         if (data.entries + 20 * data.n_rows) * data.n_scores > _TINY:
             self.leverage = _likely_leverage(self.problem, weights.support, doubt)
         point = self.linearise(weights, noise, single, doubt, limited=False)
@@ -60,7 +64,7 @@ class Loss:
 
         `doubt` is that point's. At zero, the next point cannot be limited, which saves time.
         """
-        data, gradient = self.problem.data, np.empty(weights.support.size)
+        data, gradient = self.problem.data, self._gradient
         self._seed = (self._seed + 1) % 2**31
         share = _HARMLESS if self._probe is None else _HARMLESS_IF_PROBED
         harmless = share * doubt / data.class_totals.sum()
@@ -72,14 +76,24 @@ class Loss:
 
     def probe(self, step: Floats, gain: float, sample: Sample, noise: float) -> None:
         """The diagonal misses the weak directions in which correlated columns cancel, but steps lie
-        mostly in those. So the next sample also takes entries by their share of this step's
+        mostly in those. So the next sample also takes entries by their share of the last steps'
         curvature, with the emphasis that about doubles its size."""
         if self.leverage is None or not (0 < gain < np.inf and (size := len(sample.score))):
             return
         self._usual_size = self._usual_size or size
         emphasis = self._emphasis * min((2 * self._usual_size / size) ** 2, _EMPHASIS_GROWTH)
         self._emphasis = min(max(emphasis, _LEAST_EMPHASIS), _MOST_EMPHASIS)
-        self._probe = step * np.sqrt(self._emphasis * size * noise / (2 * gain))
+        sign = (-1) ** (self._seed // 2)  # so that steps that zigzag do not cancel
+        self._steps = step / np.sqrt(2 * gain) + sign * _MEMORY * self._steps
+        self._probe = self._steps * np.sqrt(self._emphasis * size * noise * (1 - _MEMORY**2))
+
+    def shifted(self, weights: Weights, last: Point) -> Point:
+        """In float64, after a step so short that `last`'s sample still serves."""
+        loss = self.problem.data.gradient(weights, self._gradient)
+        value = self._value(weights, loss, single=False)
+        return last._replace(
+            weights=weights, value=value, loss=loss, lags=False, single=False, is_stale=True
+        )
 
     def evaluate(self, weights: Weights, last: Point) -> Point:
         """The objective alone, which is cheaper. The model stays `last`'s."""

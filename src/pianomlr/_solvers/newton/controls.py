@@ -9,6 +9,10 @@ from ..._objective.problem import Problem
 # distance to the optimum falls about tenfold in each step.
 _NOISE = 0.1
 _FORCING = 0.1
+_PROXIMAL_FORCING = 0.3  # with norms or bounds, a solve's last turn adds much to what was asked
+_WARY_FORCING = 0.01  # for a smooth, ill-conditioned model, whose residual hides most of its gain
+QUADRATIC = 1e-4  # of the objective: after a smaller gain, no rise needs limiting
+_WARY_QUADRATIC = 3e-7  # along weak directions, a tiny gain still moves some scores far
 _CHEAP_NOISE = 0.02  # worth having where products on the sample cost less than a pass
 _CHEAP = 0.25  # of a pass
 _FEW_ENTRIES = 2**17  # in a sample that may grow for that reason: its memory is not cheap
@@ -18,9 +22,10 @@ _NEWCOMERS_TRUST = 12.0  # two successes' worth
 _MOST_TRUST = 1e15  # the damping is then below rounding error
 _PATIENCE = 4  # steps in a row that may fail to beat the best point
 _GOOD = 0.75  # the share of its gain that a step must make to earn more trust
+_DAMPED = 1.03  # below this share, the damping was not what held a step back
 _HELD_BACK = 1.5  # above this share, the damping outweighed the curvature
 _POOR = 0.6  # below this share, the sample is too thin
-_SLOW = 0.3  # a ratio of two gains, near the optimum, that calls for closer solves
+_SLOW = 0.3  # by which the ratio of two gains may exceed the forcing, near the optimum
 _WEAK_PIVOT = 1e-3  # below this, the diagonal is a poor guide to an entry's leverage
 _SINGLE_PIVOT = 1e-5  # below this, float32 has too few digits for the weakest directions
 
@@ -31,8 +36,10 @@ class Controls:
 
     single: bool  # whether to compute in float32, where that is precise enough
     doubt: float  # at the best point
+    is_smooth: bool
+    forcing: float
     noise: float = _NOISE
-    forcing: float = _FORCING
+    quadratic: float = QUADRATIC
     trust: float = _TRUST  # the most that one weight's step may move a score on its own
     work: float = 0.0  # of the last solve, in processor cycles
     patience: int = _PATIENCE
@@ -42,8 +49,9 @@ class Controls:
 
     @classmethod
     def for_problem(cls, problem: Problem) -> "Controls":
-        totals = problem.data.class_totals
-        return cls(problem.suits_single, float(totals.sum() - totals.max()))
+        totals, is_smooth = problem.data.class_totals, problem.penalty.is_smooth
+        forcing = _FORCING if is_smooth else _PROXIMAL_FORCING
+        return cls(problem.suits_single, float(totals.sum() - totals.max()), is_smooth, forcing)
 
     def after_solve(
         self, problem: Problem, entries: int, pivot: float, work: float, rate: float
@@ -51,25 +59,26 @@ class Controls:
         self.work, self.steps = work, self.steps + 1
         self.single &= pivot > _SINGLE_PIVOT
         # With more weights than rows, nearly all rows are in the sample anyway.
-        is_tall = problem.data.n_rows > problem.everything.size
-        self.is_ill_conditioned |= is_tall and pivot < _WEAK_PIVOT
+        if problem.data.n_rows > problem.everything.size and pivot < _WEAK_PIVOT:
+            self._beware()
         passes = work / _pass_cycles(problem.data)
         if passes < _CHEAP and self.noise > _CHEAP_NOISE and entries < _FEW_ENTRIES:
             self.noise = max(self.noise / 2, _CHEAP_NOISE)
         elif passes > 4 * _CHEAP:
             self.noise = min(self.noise * 2, self.most_noise)
-        if rate > _SLOW:
+        if rate > _SLOW + self.forcing:
             self.forcing = max(self.forcing / 3, _FINEST)
 
-    def after_success(self, achieved: float, lags: bool, is_sampled: bool) -> None:
-        """A full step made this share of its predicted gain. A lag excuses a poor one.
+    def after_success(self, achieved: float | None, lags: bool, is_sampled: bool) -> None:
+        """A full step made this share of its predicted gain, if rounding shows it.
 
-        A sample without a probe earns trust more slowly: damping also guards against what it lacks.
+        A sample earns trust only as it needs it: damping also guards against what a sample lacks.
         """
-        if achieved >= _GOOD:
-            is_wary = is_sampled and not self.is_ill_conditioned and achieved < _HELD_BACK
-            self.trust = min(self.trust * (2 if is_wary else 5), _MOST_TRUST)
-        elif achieved < _POOR and not lags:
+        achieved = _DAMPED if achieved is None else achieved
+        if achieved >= (_DAMPED if is_sampled else _GOOD):
+            is_slow = is_sampled and not self.is_ill_conditioned and achieved < _HELD_BACK
+            self.trust = min(self.trust * (2 if is_slow else 5), _MOST_TRUST)
+        elif achieved < _POOR and not lags:  # a lag excuses a poor step
             self.most_noise = self.noise = max(self.noise / 2, _FINEST)
 
     def before_growth(self) -> None:
@@ -95,7 +104,12 @@ class Controls:
     def after_search(self, length: float) -> None:
         self.single &= length > 0.1  # else its rounding errors may have spoilt the direction
         self.trust = max(self.trust * length, _TRUST / 4)
+        self._beware()
+
+    def _beware(self) -> None:
         self.is_ill_conditioned = True
+        if self.is_smooth:
+            self.forcing, self.quadratic = min(self.forcing, _WARY_FORCING), _WARY_QUADRATIC
 
 
 def _pass_cycles(data: Data) -> float:

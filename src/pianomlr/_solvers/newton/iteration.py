@@ -17,9 +17,8 @@ from ..._runtime.kernels import native
 from ..._runtime.types import Floats
 from ..monitor import Monitor
 from ..result import Status
-from .controls import Controls
+from .controls import QUADRATIC, Controls
 
-_QUADRATIC = 1e-4  # of the objective: after a smaller gain, no rise needs limiting
 _WILD = 20  # times its predicted gain: a rise that, near the optimum, ends the patience at once
 _DEEPEST_CUT = 0.3  # of a step's length: the loss rises far faster than a parabola through it
 _REVIEW = 64  # steps, after which a fit is judged however far it has to go
@@ -45,11 +44,11 @@ class Newton:
     ) -> None:
         self.problem, self.monitor, self.controls = problem, monitor, controls
         self.loss = Loss(problem, monitor.seed + controls.steps * 100)
-        self.step, self._rate, self._failures = (
-            Step(np.zeros(start.support.size), np.inf, False),
-            0.0,
+        self.step, self._rate = Step(np.zeros(start.support.size), np.inf, False), 0.0
+        self._failures, self._is_near = (
             0,
-        )
+            False,
+        )  # in a row, and whether the first had little to gain
         self._model: tuple[bool, native.Model] | None = None
         self.point = self.loss.first(start, controls.doubt, controls.noise, controls.single)
         if self._overflowed(self.point):
@@ -80,10 +79,12 @@ class Newton:
                 break
         return status
 
-    def settle(self) -> None:
-        """Makes `point` the best one, with the loss's own gradient in float64."""
+    def settle(self, sampled: bool = False) -> None:
+        """Makes `point` the best one, with the loss's own gradient in float64, and if it is to be
+        `sampled`, its own curvature."""
         point = self.point
-        if point.lags or point.single or point.weights is not self.weights:
+        is_rough = point.lags or point.single or (sampled and point.is_stale)
+        if is_rough or point.weights is not self.weights:
             self._linearise(self.weights, 0.0)
             self.value, self._failures = self.point.value, 0
 
@@ -118,21 +119,26 @@ class Newton:
             self.point = self.loss.evaluate(moved, self.point)
             if self._is_fair(self.value - self.point.value) and self._accept():
                 return True
-        is_far = self.step.gain > _QUADRATIC * self.value
-        self._linearise(moved, self.step.gain, limited=is_far)
+        is_far = self.step.gain > self.controls.quadratic * self.value
+        if is_far or self.point.is_stale or self.step.gain > self.monitor.tol * self.value:
+            self._linearise(moved, self.step.gain, limited=is_far)
+        else:  # most likely the end
+            self.point = self.loss.shifted(moved, self.point)
         if self._accept():
             return True
         self._failures += 1
         self.controls.after_failure()
         rise = self.point.value - self.value
-        if self._failures == 1 and _WILD * self.step.gain < min(rise, self.value / _WILD):
-            return self._backtrack()  # coming back would take more steps than this one is worth
-        if (
-            is_far
-            and self._failures <= self.controls.patience
-            and np.isfinite(rise + self.step.gain)
-        ):
-            return True
+        if self._failures == 1:
+            self._is_near = _WILD**2 * self.step.gain < self.value
+        # Near the optimum, coming back from a wild rise would take more steps than it is worth.
+        wild = self.value if self.controls.is_ill_conditioned else _WILD * self.step.gain
+        may_recover = is_far and np.isfinite(rise + self.step.gain)
+        if may_recover and not (self._is_near and rise > wild):
+            if self._failures <= self.controls.patience:
+                return True
+        elif may_recover and self._failures == 1:
+            return self._backtrack()
         if not is_plain:
             self.controls.after_retreat()
             self._linearise(self.weights, self.step.gain)
@@ -142,11 +148,10 @@ class Newton:
 
     def _is_fair(self, fall: float) -> bool:
         """Otherwise a long step has let some scores run away, which only its lags can mend."""
-        return fall >= _FAIR * self.step.gain or self.step.gain <= _QUADRATIC * self.value
+        return fall >= _FAIR * self.step.gain or self.step.gain <= QUADRATIC * self.value
 
     def _solve(self) -> None:
-        point, controls, values = self.point, self.controls, np.empty(self.weights.support.size)
-        last, self.step = self.step.gain, Step(values, np.inf, False)  # frees the old one first
+        point, controls, (values, last, _) = self.point, self.controls, self.step
         gain, solved, _, work, pivot = self.model(controls.single).solve(
             point.sample.weighted,
             point.weights.values,
@@ -162,14 +167,15 @@ class Newton:
         self._rate = min(gain / last, _SLOWEST) if 0 < last < np.inf and gain >= 0 else 0.0
         if controls.is_ill_conditioned:
             self.loss.probe(values, gain, point.sample, controls.noise)
-        rate = self._rate * (gain <= _QUADRATIC * self.value)
+        rate = self._rate * (gain <= QUADRATIC * self.value)
         controls.after_solve(self.problem, len(point.sample.score), pivot, work, rate)
 
     def _linearise(self, weights: Weights, gain: float, limited: bool = False) -> None:
         """After a step with this `gain`, which says how precise the next must be."""
         controls = self.controls
         single = controls.single and gain > max(self.monitor.tol, _SINGLE_GAIN) * self.value
-        doubt = (self.point.doubt if limited else controls.doubt) * (gain > _QUADRATIC * self.value)
+        doubt = self.point.doubt if limited else controls.doubt
+        doubt *= gain > controls.quadratic * self.value
         del self.point  # before its successor is allocated
         self.point = self.loss.linearise(weights, controls.noise, single, doubt, limited)
         if self._overflowed(self.point):
@@ -201,11 +207,8 @@ class Newton:
         if not (point.value > 0 and fall >= (wanted if is_visible else -noise)):  # zero underflowed
             return False
         if length == 1 and not self._failures:
-            self.controls.after_success(
-                fall / gain if is_visible and gain else 1.0,
-                point.lags,
-                self.loss.leverage is not None,
-            )
+            achieved = fall / gain if is_visible and gain else None
+            self.controls.after_success(achieved, point.lags, self.loss.leverage is not None)
         elif length == 1 and point.lags:
             self.controls.after_recovery()
         self.weights, self.value, self._failures = point.weights, point.value, 0

@@ -125,6 +125,8 @@ def _gap(newton: Newton, judge: Judge) -> float:
     is_small = point.weights.support.n_weights <= PROVEN_WEIGHTS or judge.seeks_proof
     if gap <= judge.tol * point.value or not (is_small or (judge.needs_proof and np.isnan(gap))):
         return gap
+    newton.settle(sampled=True)
+    point = newton.point
     step, image = np.empty((2, len(point.gradient)))
     rises = np.empty(len(point.sample.expected))
     newton.model(single=False).solve(
@@ -156,13 +158,15 @@ def _ridge_bound(problem: Problem, point: Point) -> float:
     support, l2 = point.weights.support, problem.penalty.l2
     if not support.is_full:
         return 0.0
-    gradient = Weights(support, point.gradient)
-    slope = np.outer(problem.centre, gradient.intercepts)
-    slope -= gradient.dense_coef().T
-    slope -= l2[:, None] * (weights := point.weights.dense_coef().T)
-    if bounds := problem.penalty.bounds:
-        slope *= np.where(slope > 0, weights < bounds.high, weights > bounds.low)
-    return float(np.einsum("lk,lk->l", slope, slope) @ (0.5 / np.where(l2 > 0, l2, np.inf)))
+    gradient, squares = Weights(support, point.gradient), np.empty(len(l2))
+    for part in support.feature_blocks():
+        weights = point.weights.dense_coef().T[part]
+        slope = np.outer(problem.centre[part], gradient.intercepts)
+        slope -= gradient.dense_coef().T[part] + l2[part, None] * weights
+        if bounds := problem.penalty.bounds:
+            slope *= np.where(slope > 0, weights < bounds.high[part], weights > bounds.low[part])
+        squares[part] = np.einsum("lk,lk->l", slope, slope)
+    return float(squares @ (0.5 / np.where(l2 > 0, l2, np.inf)))
 
 
 def _may_hide_gains(problem: Problem, moves: Floats) -> bool:
