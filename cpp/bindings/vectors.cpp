@@ -31,7 +31,7 @@ nb::object exceeding(const Owned<Support>& owned, In<double> vector, In<double> 
 }
 
 // Clips the weights to their bounds, and adds to all those of each feature that has them all the
-// constant that its penalty prefers.
+// constant that its penalty prefers. The intercepts' mean would only cost digits.
 void balance(const Owned<Support>& owned, In<double> l1, In<double> l2, bool grouped,
              Out<double> weights, std::optional<In<double>> low, std::optional<In<double>> high) {
     const Support support = owned.view;
@@ -57,6 +57,9 @@ void balance(const Owned<Support>& owned, In<double> l1, In<double> l2, bool gro
         for (Index k = 0; k < m; ++k) w[k] -= shift;
         if (shift != 0) snap();
     }
+    double* const intercepts = weights.data() + support.weights();
+    const double mean = m > 1 ? sum_of(intercepts, m) / double(m) : 0;
+    for (Index k = 0; k < m; ++k) intercepts[k] -= mean;
 }
 
 double penalty(const Owned<Support>& owned, In<double> l1, In<double> l2, bool grouped,

@@ -280,11 +280,11 @@ ALWAYS_INLINE void for_values(const Sparse<X>& x, Index j, const double*, Body b
 }
 
 // For a support that has few of each feature's weights: a copy of just the values that meet one.
-template <class T>
+template <class T, class Value = T>
 class ListedDesign {
     struct Term {
         std::uint32_t weight;
-        T value;
+        Value value;
     };
 
     // Of a range of rows.
@@ -318,7 +318,7 @@ class ListedDesign {
                     if (found.size() < size + (to - from))
                         found.resize(2 * (size + (to - from))), owner.resize(found.size());
                     for (Index e = from; e < to; ++e) {
-                        found[size] = {std::uint32_t(e), T(value)};
+                        found[size] = {std::uint32_t(e), Value(value)};
                         size += (owner[size] = slot[support.score[e]]) != 0;
                     }
                 });

@@ -132,9 +132,11 @@ template <class T, class X>
 std::unique_ptr<Hessian<T>> choose(const Sparse<X>& x, const Entries& entries,
                                    const Support& support, const double* centre,
                                    Workspace& workspace) {
+    // Products wait for the terms to come from memory, so float32 values stay so.
+    using Listed = ListedDesign<T, std::conditional_t<sizeof(X) < sizeof(T), X, T>>;
     if (!support.full())
-        return std::make_unique<SampledHessian<T, Sparse<X>, ListedDesign<T>>>(x, entries, support,
-                                                                               centre, workspace);
+        return std::make_unique<SampledHessian<T, Sparse<X>, Listed>>(x, entries, support, centre,
+                                                                      workspace);
     return std::make_unique<SampledHessian<T, Sparse<X>, SparseDesign<X, T>>>(x, entries, support,
                                                                               centre, workspace);
 }

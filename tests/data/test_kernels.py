@@ -619,7 +619,7 @@ def test_balance_finds_the_shift_of_least_penalty(m, grouped):
     after = before.copy()
     native.balance(support.native, l1, l2, grouped, after)
     shifts = Weights(support, before - after)
-    assert not shifts.intercepts.any()
+    np.testing.assert_allclose(shifts.intercepts, before[-m:].mean() * (m > 1), rtol=1e-13)
     assert not shifts.dense_coef()[:, : 7 if m == 1 else 1].any()  # the loss would notice
     assert np.ptp(shifts.dense_coef(), axis=0).max() < 1e-14
 

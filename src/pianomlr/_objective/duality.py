@@ -10,10 +10,12 @@ P equal loss - <gradient, weights>, so the bound needs no pass over the rows bey
 on the weights, the same holds of the Lagrangian.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from .._data import Scan, Weights
-from .._runtime.types import Floats
+from .._runtime.types import Floats, Indices
 from .loss import Point
 from .problem import Problem
 
@@ -84,14 +86,13 @@ def _gap(problem: Problem, weights: Weights, scan: Scan, objective: float) -> fl
     entropy = scan.loss - weights.values @ scan.gradient.on(weights.support)
     entropy -= over.sum() * data.offset_spread
 
-    if scan.largest is None and penalty.has_lasso:
-        problem, scan = _contenders(problem, scan, over, under)
-        penalty, data, support = problem.penalty, problem.data, scan.gradient.support
-
     # Sizes of X'(Q - Y) / theta: per weight or per group, and per feature for the unlisted ones.
-    unlisted = np.zeros(data.n_features)
+    unlisted, moves = np.zeros(1), problem.reach > 0
     if scan.largest is None:
-        sizes = _relabelled_sizes(problem, scan.gradient, over, under)
+        parts: Iterable[slice | Indices] = support.feature_blocks()
+        if (few := _contenders(problem, scan, over, under)) is not None:
+            parts, penalty, moves = [few], penalty.columns(few), moves[few]
+        sizes = np.concatenate([_sizes(problem, scan, part, over, under) for part in parts])
     else:
         slack = _slack(problem, over, under)
         if penalty.grouped:
@@ -100,12 +101,12 @@ def _gap(problem: Problem, weights: Weights, scan: Scan, objective: float) -> fl
         else:
             sizes, unlisted = _listed_sizes(problem, scan.gradient), scan.largest + slack
 
-    moves = problem.reach > 0  # the other features' gradients vanish with the intercepts'
+    # The gradients of features that cannot move vanish with the intercepts'.
     l1, l2 = np.where(moves, penalty.l1, np.inf), penalty.l2
     limit = 1 / max(1 + np.max(over / data.class_totals), _ratio(unlisted, l1).max(initial=0))
     l1 = penalty.allotted(sizes, l1)
     if penalty.grouped or support.is_full:
-        sizes, l1, l2 = sizes.reshape(data.n_features, -1), l1[:, None], l2[:, None]
+        sizes, l1, l2 = sizes.reshape(len(l1), -1), l1[:, None], l2[:, None]
     else:
         l1, l2 = l1[support.feature], l2[support.feature]
 
@@ -139,37 +140,37 @@ def _listed_sizes(problem: Problem, gradient: Weights) -> Floats:
     return np.asarray(np.abs(gradient.values[: support.n_weights] - excess * ends).max(axis=0))
 
 
-def _contenders(problem: Problem, scan: Scan, over: Floats, under: Floats) -> tuple[Problem, Scan]:
-    """Without the features that stay below their lasso, and so add nothing, if those are most."""
-    gradient, intercepts = scan.gradient.dense_coef(), scan.gradient.intercepts
-    penalty, slack, m = problem.penalty, _slack(problem, over, under), len(intercepts)
+def _contenders(problem: Problem, scan: Scan, over: Floats, under: Floats) -> Indices | None:
+    """The features that may pass their lasso, if those are few. The others add nothing."""
+    if not (penalty := problem.penalty).has_lasso:
+        return None
+    slack = _slack(problem, over, under)
     if penalty.grouped:
         ratios = penalty.pooled((scan.feature_norms() + slack) / problem.hurdle)
         features = np.flatnonzero((ratios >= 1) | (penalty.l1 == 0))
     else:
-        room = penalty.l1 - slack
-        features = np.unique(np.flatnonzero(np.abs(gradient.T) >= room[:, None]) // m)
-    if not 0 < len(features) < len(slack) / 8:
-        return problem, scan
-    narrow = Weights.from_coef(gradient[:, features], intercepts)
-    return problem.columns(features), Scan(scan.loss, narrow)
+        features = np.unique(scan.exceeding(penalty.l1 - slack)[0] // problem.data.n_scores)
+    return features if 0 < len(features) < len(slack) / 8 else None
 
 
 def _ratio(sizes: Floats, l1: Floats) -> Floats:
     return sizes / np.where(l1 > 0, l1, np.inf)
 
 
-def _relabelled_sizes(problem: Problem, gradient: Weights, over: Floats, under: Floats) -> Floats:
-    """Of a whole gradient. A ridge, like a group, needs only each feature's norm."""
-    by_feature, sizes = problem.penalty.grouped or not problem.penalty.has_lasso, []
-    for part in gradient.support.feature_blocks():
-        block = gradient.dense_coef().T[part]
-        block = block + _relabelling(problem, part, over, under) if over.any() else block
-        sizes.append(np.sqrt(np.einsum("lk,lk->l", block, block)) if by_feature else np.abs(block))
-    return np.concatenate(sizes)
+def _sizes(
+    problem: Problem, scan: Scan, features: slice | Indices, over: Floats, under: Floats
+) -> Floats:
+    """From a whole gradient. A ridge, like a group, needs only each feature's norm."""
+    block = scan.gradient.dense_coef().T[features]
+    block = block + _relabelling(problem, features, over, under) if over.any() else block
+    if problem.penalty.grouped or not problem.penalty.has_lasso:
+        return np.asarray(np.sqrt(np.einsum("lk,lk->l", block, block)))
+    return np.abs(block)
 
 
-def _relabelling(problem: Problem, features: slice, over: Floats, under: Floats) -> Floats:
+def _relabelling(
+    problem: Problem, features: slice | Indices, over: Floats, under: Floats
+) -> Floats:
     """X'(Y~ - Y) (1 - theta) / theta, of shape (features, scores)."""
     data = problem.data
     sums, fraction = data.class_sums()[features], over / data.class_totals

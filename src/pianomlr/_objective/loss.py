@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data import Sample, Support, Tangent, Weights
+from .._data import Data, Sample, Support, Tangent, Weights
 from .._runtime.types import Floats
 from .problem import Problem
 
 _TINY = 3e5  # multiplications in a pass, below which a sample of the curvature saves nothing
+_MODEST = 3e7  # and below which all of it is the last resort: at most a few tens of MB
 _HARMLESS = 0.1  # of the mean doubt of a row: a probability that any entry may reach at once
 _HARMLESS_IF_PROBED = 1e-3  # weak directions are held by entries of far less than the usual doubt
 # The entries that a probe would add if no chance reached 1, as a multiple of the sample's size.
@@ -50,7 +51,7 @@ class Loss:
     def first(self, weights: Weights, doubt: float, noise: float, single: bool = False) -> Point:
         """The first point, where about this much `doubt` is expected."""
         data, self._gradient = self.problem.data, np.empty(weights.support.size)
-        if (data.entries + 20 * data.n_rows) * data.n_scores > _TINY:
+        if _pass_size(data) > _TINY:
             self.leverage = _likely_leverage(self.problem, weights.support, doubt)
         point = self.linearise(weights, noise, single, doubt, limited=False)
         if self.leverage is not None and 0 < point.doubt < doubt / _SURPRISE:
@@ -87,6 +88,13 @@ class Loss:
         self._steps = step / np.sqrt(2 * gain) + sign * _MEMORY * self._steps
         self._probe = self._steps * np.sqrt(self._emphasis * size * noise * (1 - _MEMORY**2))
 
+    def stop_sampling(self) -> bool:
+        """If the whole Hessian is affordable. Returns whether that changes anything."""
+        if self.leverage is None or _pass_size(self.problem.data) > _MODEST:
+            return False
+        self.leverage = self._probe = None
+        return True
+
     def shifted(self, weights: Weights, last: Point) -> Point:
         """In float64, after a step so short that `last`'s sample still serves."""
         loss = self.problem.data.gradient(weights, self._gradient)
@@ -106,6 +114,10 @@ class Loss:
 
     def _value(self, weights: Weights, loss: float, single: bool) -> float:
         return (loss + self.problem.penalty.convex_value(weights)) * (1 + single * SINGLE_ERROR)
+
+
+def _pass_size(data: Data) -> float:
+    return (data.entries + 20.0 * data.n_rows) * data.n_scores
 
 
 def _likely_leverage(problem: Problem, support: Support, doubt: float) -> Floats:

@@ -99,7 +99,8 @@ class Penalty:
 
     def balance(self, weights: Weights) -> None:
         """Clips to the bounds, and adds to all of a feature's weights the constant that the penalty
-        likes best. The loss cannot tell. Only features with all their weights in the support move.
+        likes best. The loss cannot tell. Only features with all their weights in the support move,
+        and the intercepts, to sum zero.
         """
         support = weights.support.native
         native.balance(support, self.l1, self.l2, self.grouped, weights.values, *self.bounds or ())

@@ -10,13 +10,15 @@ from .._objective.problem import Problem
 from .._runtime.threads import one_blas_thread
 from .._runtime.types import Floats, Indices
 from .monitor import Monitor, Solution
-from .newton.convex import needs_working_sets, solve_convex, solve_on_support
+from .newton.controls import Controls
+from .newton.convex import needs_working_sets, solve_convex, solve_from, solve_on_support
 from .newton.working_set import WorkingSets
 from .result import Status
 from .scaling import unit_of_weight
 
 _NEAR = 0.95  # of the lasso: a zero whose gradient is foreseen above this joins the working set
 _STRIDE = 0.6  # the least ratio of two alphas over which a forecast is worth anything
+_RIDGE_STRIDE = 0.1  # a ridge's path has no kinks
 
 
 class Station(NamedTuple):
@@ -25,6 +27,7 @@ class Station(NamedTuple):
     alpha: float
     solution: Solution
     scan: Scan | None
+    controls: Controls | None = None
 
 
 def null_station(problem: Problem, monitor: Monitor) -> Station:
@@ -54,23 +57,25 @@ def certified(problem: Problem, station: Station) -> Solution:
     return fit._replace(gap=duality_gap(problem, fit.weights, station.scan, fit.objective))
 
 
+@one_blas_thread()
 def next_station(problem: Problem, alpha: float, past: list[Station], monitor: Monitor) -> Station:
     """Solves a convex `problem` of strength `alpha`, after one or two stations at larger ones."""
-    last = past[-1]
-    if not (alpha > _STRIDE * last.alpha > 0 and last.solution.status is Status.CONVERGED):
-        with one_blas_thread():
-            return Station(alpha, solve_convex(problem, last.solution.weights, monitor), None)
+    last, has_lasso = past[-1], problem.penalty.has_lasso
+    is_near = alpha > (_STRIDE if has_lasso else _RIDGE_STRIDE) * last.alpha > 0
+    if not (is_near and last.solution.status is Status.CONVERGED) or unit_of_weight(problem) != 1:
+        return Station(alpha, solve_convex(problem, last.solution.weights, monitor), None)
     # How far to go on, as a multiple of the last step in log(alpha).
     stride = np.log(last.alpha / alpha)
     before = np.log(max(past[0].alpha / last.alpha, 1))
     ahead = stride / before if before > stride / 3 > 0 else 0.0
     start = _extrapolated(problem, past[0].solution.weights, last.solution.weights, ahead)
-    with one_blas_thread():
-        if not needs_working_sets(problem) or unit_of_weight(problem) != 1:
-            return Station(alpha, solve_convex(problem, start, monitor), None)
-        # If all that enter are foreseen, one scan both confirms this fit and prepares the next.
-        sets = WorkingSets(problem, monitor, listed=_STRIDE)
-        return Station(alpha, sets.solve(start, _foreseen(problem, alpha, past, ahead)), sets.scan)
+    controls = last.controls.for_neighbour() if last.controls else Controls.for_problem(problem)
+    if not needs_working_sets(problem):
+        return Station(alpha, solve_from(problem, start, monitor, controls), None, controls)
+    # If all that enter are foreseen, one scan both confirms this fit and prepares the next.
+    sets = WorkingSets(problem, monitor, controls, listed=_STRIDE)
+    fit = sets.solve(start, _foreseen(problem, alpha, past, ahead))
+    return Station(alpha, fit, sets.scan, controls)
 
 
 def _extrapolated(problem: Problem, earlier: Weights, last: Weights, ahead: float) -> Weights:

@@ -1,6 +1,7 @@
 """How closely each Newton step is modelled, solved and trusted. These adapt as a fit goes on."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from ..._data import Data
 from ..._objective.problem import Problem
@@ -32,7 +33,7 @@ _SINGLE_PIVOT = 1e-5  # below this, float32 has too few digits for the weakest d
 
 @dataclass
 class Controls:
-    """One for each fit. It outlasts a working set."""
+    """One for each fit. It outlasts a working set, and hands some findings on along a path."""
 
     single: bool  # whether to compute in float32, where that is precise enough
     doubt: float  # at the best point
@@ -52,6 +53,12 @@ class Controls:
         totals, is_smooth = problem.data.class_totals, problem.penalty.is_smooth
         forcing = _FORCING if is_smooth else _PROXIMAL_FORCING
         return cls(problem.suits_single, float(totals.sum() - totals.max()), is_smooth, forcing)
+
+    def for_neighbour(self) -> "Controls":
+        """For the next fit of a path. Its mishaps need not recur, so the caution is dropped."""
+        forcing = _FORCING if self.is_smooth else _PROXIMAL_FORCING
+        kept: dict[str, Any] = {"noise": self.noise, "work": self.work, "steps": self.steps}
+        return Controls(self.single, self.doubt, self.is_smooth, forcing, **kept)
 
     def after_solve(
         self, problem: Problem, entries: int, pivot: float, work: float, rate: float

@@ -25,17 +25,24 @@ _TALL = 20  # rows for each weight: a pass then outweighs the model of all the w
 
 @at_unit_weight
 def solve_convex(problem: Problem, start: Weights, monitor: Monitor) -> Solution:
-    if problem.data.is_sparse and _is_better_dense(problem):
-        problem = replace(problem, data=problem.data.densified())
     start = _tidy(problem, start)
     if start.values[: start.support.n_weights].any():
         start = _better_of_null_and(start, problem, monitor)
+    return solve_from(problem, start, monitor)
+
+
+def solve_from(
+    problem: Problem, start: Weights, monitor: Monitor, controls: Controls | None = None
+) -> Solution:
+    """From a start that is known to be fair, at unit weight, with any `controls` of a path."""
+    if problem.data.is_sparse and _is_better_dense(problem):
+        problem = replace(problem, data=problem.data.densified())
     moving = np.flatnonzero(problem.reach > 0)
     if 0 < len(moving) < problem.data.n_features / 2:
         _check_memory(problem, len(moving))
-        return _solve_on_columns(problem, moving, start, monitor)
+        return _solve_on_columns(problem, moving, start, monitor, controls)
     _check_memory(problem, problem.data.n_features)
-    return _solve(problem, start, monitor)
+    return _solve(problem, start, monitor, controls)
 
 
 @at_unit_weight
@@ -63,28 +70,38 @@ def needs_working_sets(problem: Problem) -> bool:
     return problem.penalty.has_lasso and n_weights > PROVEN_WEIGHTS and not is_table
 
 
-def _solve(problem: Problem, start: Weights, monitor: Monitor) -> Solution:
+def _solve(
+    problem: Problem, start: Weights, monitor: Monitor, controls: Controls | None
+) -> Solution:
     if needs_working_sets(problem):
-        return WorkingSets(problem, monitor).solve(start)
+        return WorkingSets(problem, monitor, controls or Controls.for_problem(problem)).solve(start)
     if (
         start.support.n_weights == 0
         and problem.everything.n_weights > PROVEN_WEIGHTS
         and row_space_pays(problem)
     ):
         return solve_in_row_space(problem, start, monitor, _solve_everything)
-    return _solve_everything(problem, start, monitor)
+    return _solve_everything(problem, start, monitor, controls)
 
 
-def _solve_everything(problem: Problem, start: Weights, monitor: Monitor) -> Solution:
+def _solve_everything(
+    problem: Problem, start: Weights, monitor: Monitor, controls: Controls | None = None
+) -> Solution:
     weights = Weights(problem.everything, start.on(problem.everything))
     if start.support.n_weights:
         problem.penalty.balance(weights)  # features that had only some of their weights
-    return _converge(problem, weights, monitor, with_gap=True)
+    return _converge(problem, weights, monitor, with_gap=True, controls=controls)
 
 
-def _converge(problem: Problem, start: Weights, monitor: Monitor, with_gap: bool) -> Solution:
+def _converge(
+    problem: Problem,
+    start: Weights,
+    monitor: Monitor,
+    with_gap: bool,
+    controls: Controls | None = None,
+) -> Solution:
     alignment = Alignment(problem)
-    controls = Controls.for_problem(alignment.problem)
+    controls = controls or Controls.for_problem(alignment.problem)
     with monitor.translating(alignment.outward):
         newton = Newton(alignment.problem, alignment.inward(start), monitor, controls)
         fit = converge(newton, with_gap)
@@ -93,7 +110,7 @@ def _converge(problem: Problem, start: Weights, monitor: Monitor, with_gap: bool
 
 
 def _solve_on_columns(
-    problem: Problem, features: Indices, start: Weights, monitor: Monitor
+    problem: Problem, features: Indices, start: Weights, monitor: Monitor, controls: Controls | None
 ) -> Solution:
     """The other columns are empty or constant: they keep their zeros, and take no memory."""
     m = problem.data.n_scores
@@ -102,7 +119,7 @@ def _solve_on_columns(
     keys = features.searchsorted(start.support.feature) * m + start.support.score
     narrow = Weights(Support(len(features), m, keys), start.values)
     with monitor.translating(widen):
-        solution = _solve(problem.columns(features), narrow, monitor)
+        solution = _solve(problem.columns(features), narrow, monitor, controls)
     escape = solution.escape and widen(solution.escape)
     return solution._replace(weights=widen(solution.weights), escape=escape)
 

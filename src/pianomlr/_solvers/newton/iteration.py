@@ -49,6 +49,7 @@ class Newton:
             0,
             False,
         )  # in a row, and whether the first had little to gain
+        self.ends_sampled = False  # whether the last point's own curvature will be needed
         self._model: tuple[bool, native.Model] | None = None
         self.point = self.loss.first(start, controls.doubt, controls.noise, controls.single)
         if self._overflowed(self.point):
@@ -119,11 +120,12 @@ class Newton:
             self.point = self.loss.evaluate(moved, self.point)
             if self._is_fair(self.value - self.point.value) and self._accept():
                 return True
-        is_far = self.step.gain > self.controls.quadratic * self.value
-        if is_far or self.point.is_stale or self.step.gain > self.monitor.tol * self.value:
-            self._linearise(moved, self.step.gain, limited=is_far)
-        else:  # most likely the end
+        is_far = self._is_far(self.step.gain)
+        is_final = not is_far and self.step.gain <= self.monitor.tol * self.value  # most likely
+        if is_final and not (self.ends_sampled or self.point.is_stale):
             self.point = self.loss.shifted(moved, self.point)
+        else:
+            self._linearise(moved, self.step.gain, limited=is_far)
         if self._accept():
             return True
         self._failures += 1
@@ -145,6 +147,11 @@ class Newton:
             self._solve()
             self._linearise(self._moved(self.weights), self.step.gain)
         return self._backtrack()
+
+    def _is_far(self, gain: float) -> bool:
+        """Whether rises need limiting. On the exact Hessian, a line search serves sooner."""
+        share = QUADRATIC if self.loss.leverage is None else self.controls.quadratic
+        return gain > share * self.value
 
     def _is_fair(self, fall: float) -> bool:
         """Otherwise a long step has let some scores run away, which only its lags can mend."""
@@ -174,8 +181,7 @@ class Newton:
         """After a step with this `gain`, which says how precise the next must be."""
         controls = self.controls
         single = controls.single and gain > max(self.monitor.tol, _SINGLE_GAIN) * self.value
-        doubt = self.point.doubt if limited else controls.doubt
-        doubt *= gain > controls.quadratic * self.value
+        doubt = (self.point.doubt if limited else controls.doubt) * self._is_far(gain)
         del self.point  # before its successor is allocated
         self.point = self.loss.linearise(weights, controls.noise, single, doubt, limited)
         if self._overflowed(self.point):
@@ -221,7 +227,7 @@ class Newton:
         while not self._accept(length):
             promised = 2 * length * self.step.gain  # to first order
             if not np.finfo(np.float64).eps * self.value < promised < np.inf:
-                may_go_on = self.controls.after_breakdown()
+                may_go_on = self.controls.after_breakdown() | self.loss.stop_sampling()
                 self.settle()
                 return may_go_on
             if not self.monitor.seconds_left > 0:

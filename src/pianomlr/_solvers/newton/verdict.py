@@ -106,6 +106,7 @@ def converge(newton: Newton, with_gap: bool) -> Solution:
     judge, gap = Judge(newton.problem, newton.monitor, with_gap), np.nan
     if judge.needs_proof and newton.loss.leverage is None and not newton.problem.free.any():
         judge.share = max(_POLISH * judge.share, _FINEST_TOL)
+    newton.ends_sampled = judge.needs_proof or judge.seeks_proof
     status: Status | None = None
     while status is None:
         status = newton.descend(judge.share, judge.least)

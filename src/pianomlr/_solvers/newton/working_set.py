@@ -27,14 +27,17 @@ _NEARLY_ONE = 1.5  # a smaller multiple is not worth a round
 _ROUND = 0.01  # a round ends once its steps gain this share of its first
 _MOST_STEPS = 30  # in a round, so that limits and checkpoints are not kept waiting
 _SINGLE_TOL = 1e-7  # the finest for which a copy of the columns may be rounded to float32
+_SPENT = 1e-10  # of the objective: with less to gain on such a copy, its rounding is what is left
 
 
 class WorkingSets:
     """An iteration is a round. The last `scan` lists gradients above `listed` times the lasso."""
 
-    def __init__(self, problem: Problem, monitor: Monitor, listed: float = _NEAR) -> None:
+    def __init__(
+        self, problem: Problem, monitor: Monitor, controls: Controls, listed: float = _NEAR
+    ) -> None:
         self.problem, self.monitor, self._listed = problem, monitor, listed
-        self._controls, self._judge = Controls.for_problem(problem), Judge(problem, monitor)
+        self._controls, self._judge = controls, Judge(problem, monitor)
         self._multiple = np.inf  # of the lasso, in the last round
         self._newton: Newton | None = None
         self._alignment: Alignment  # of its problem
@@ -78,6 +81,8 @@ class WorkingSets:
         assert self._newton is not None
         gap = duality_gap(self.problem, weights, self.scan, value)
         if not (status := self._judge(self._newton, value, gap)):
+            if self._newton.problem.is_rounded and self._newton.step.gain < _SPENT * value:
+                self._controls.single = self._is_resumable = False
             return None
         fit = self._judge.solution(weights, value, gap, status)
         escape = fit.escape and self._alignment.outward(fit.escape, is_direction=True)
