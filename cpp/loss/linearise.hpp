@@ -196,7 +196,7 @@ class Lineariser {
                 q_[i] = p_[i] *= share, log_p_[i] = z_[i] - best.value - log_sum;
             best.value = share;
         }
-        if (how_.harmless > 0) remember();
+        if (how_.harmless > 0) remember(best.value);
         write_residuals(line, mass, best.id);
         draw(line, mass, best, leverage);
         return loss;
@@ -265,13 +265,16 @@ class Lineariser {
         }
     }
 
-    ALWAYS_INLINE void remember() {
+    ALWAYS_INLINE void remember(Vec<T> best) {
+        // A row keeps its likeliest classes, however unlikely those are.
+        const Vec<T> negligible =
+            vector_log<T>(smaller(splat(T(how_.harmless * kNegligible)), best / T(2)));
         if (Index(lag_.lanes.size()) < vector_ + count_) lag_.lanes.resize(vector_ + count_);
         std::vector<T>& values = lag_.next_values;
         if (Index(values.size()) < written_ + (count_ + 1) * L)
             values.resize(written_ + written_ / 8 + (count_ + 1) * L);
         for (Index i = 0; i < count_; ++i) {
-            const unsigned lanes = lanes_above<T>(log_p_[i], splat(log_negligible_));
+            const unsigned lanes = lanes_above<T>(log_p_[i], negligible);
             lag_.lanes[vector_++] = std::uint16_t(lanes);
             if (lanes) store_lanes(values.data() + written_, log_p_[i], lanes);
             written_ += __builtin_popcount(lanes);
@@ -391,9 +394,6 @@ class Lineariser {
     const Index room_;
     Vec<T>*const z_, *const p_, *const log_p_, *const q_;  // a line of each
     Vec<T>* const ahead_;  // how far each score is ahead of its probability
-    // Never above the least that a row's likeliest class can have.
-    const T log_negligible_ =
-        T(std::log(std::min(how_.harmless * kNegligible, 0.5 / double(room_))));
     std::vector<T> numbers_;  // 0, 1, 2...: loading one is quicker than converting it
     Random<T> random_;
     Index count_ = 0, vector_ = 0, read_ = 0, written_ = 0;

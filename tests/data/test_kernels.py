@@ -286,7 +286,7 @@ def test_linearise(layout, dtype, single):
 
 def limit_rise(last, z, harmless):
     """The next point of linearisation and its tangent at the scores z, from the `last` point."""
-    kept = last * (last > min(harmless / 8, 0.5 / z.shape[1]))  # the rest is forgotten
+    kept = last * (last > np.minimum(harmless / 8, last.max(axis=1, keepdims=True) / 2))
     level = np.average(z - np.log(last), axis=1, weights=kept, keepdims=True)
     rise, free = z - level - np.log(last), np.exp(np.minimum(z - level, 0))
     least = np.where((rise > 0) | (kept == 0), np.minimum(free, harmless), free / np.e)

@@ -12,6 +12,7 @@ _TINY = 3e5  # multiplications in a pass, below which a sample of the curvature 
 _MODEST = 3e7  # and below which all of it is the last resort: at most a few tens of MB
 _HARMLESS = 0.1  # of the mean doubt of a row: a probability that any entry may reach at once
 _HARMLESS_IF_PROBED = 1e-3  # weak directions are held by entries of far less than the usual doubt
+_FEW_SCORES = 64  # with more, remembering so many entries would take too much memory
 # The entries that a probe would add if no chance reached 1, as a multiple of the sample's size.
 _LEAST_EMPHASIS, _MOST_EMPHASIS, _EMPHASIS_GROWTH = 1.0, 1e5, 10.0
 _MEMORY = 0.9  # of a probe: rows that held the last few steps back will hold later ones too
@@ -48,14 +49,24 @@ class Loss:
         self._emphasis, self._usual_size = _LEAST_EMPHASIS, 0
         self._steps: Floats | float = 0.0
 
-    def first(self, weights: Weights, doubt: float, noise: float, single: bool = False) -> Point:
-        """The first point, where about this much `doubt` is expected."""
+    def first(
+        self,
+        weights: Weights,
+        doubt: float,
+        noise: float,
+        single: bool = False,
+        known: Floats | None = None,
+    ) -> Point:
+        """The first point, where about this much `doubt` is expected. The leverages that are
+        `known` from an earlier support are positive."""
         data, self._gradient = self.problem.data, np.empty(weights.support.size)
         if _pass_size(data) > _TINY:
             self.leverage = _likely_leverage(self.problem, weights.support, doubt)
+            if known is not None:
+                self.leverage = _corrected(self.leverage, known, weights.support.n_weights)
         point = self.linearise(weights, noise, single, doubt, limited=False)
         if self.leverage is not None and 0 < point.doubt < doubt / _SURPRISE:
-            return self.first(weights, point.doubt, noise, single)
+            return self.first(weights, point.doubt, noise, single, known)
         return point
 
     def linearise(
@@ -67,7 +78,8 @@ class Loss:
         """
         data, gradient = self.problem.data, self._gradient
         self._seed = (self._seed + 1) % 2**31
-        share = _HARMLESS if self._probe is None else _HARMLESS_IF_PROBED
+        is_fine = self._probe is not None and data.n_scores <= _FEW_SCORES
+        share = _HARMLESS_IF_PROBED if is_fine else _HARMLESS
         harmless = share * doubt / data.class_totals.sum()
         centre = self.problem.shift(single)
         tangent = Tangent(limited, harmless, self.leverage, noise, centre, self._seed, self._probe)
@@ -86,7 +98,9 @@ class Loss:
         self._emphasis = min(max(emphasis, _LEAST_EMPHASIS), _MOST_EMPHASIS)
         sign = (-1) ** (self._seed // 2)  # so that steps that zigzag do not cancel
         self._steps = step / np.sqrt(2 * gain) + sign * _MEMORY * self._steps
-        self._probe = self._steps * np.sqrt(self._emphasis * size * noise * (1 - _MEMORY**2))
+        self._probe = self._steps * np.sqrt(
+            self._emphasis * self._usual_size * noise * (1 - _MEMORY**2)
+        )
 
     def stop_sampling(self) -> bool:
         """If the whole Hessian is affordable. Returns whether that changes anything."""
@@ -118,6 +132,13 @@ class Loss:
 
 def _pass_size(data: Data) -> float:
     return (data.entries + 20.0 * data.n_rows) * data.n_scores
+
+
+def _corrected(likely: Floats, known: Floats, n_weights: int) -> Floats:
+    """New weights are taken to be overrated as much as the known ones were."""
+    both = np.flatnonzero((known * likely)[:n_weights])
+    ratio = min(float(np.median(known[both] / likely[both])), 1) if len(both) else 1
+    return np.where(known > 0, known, ratio * likely)
 
 
 def _likely_leverage(problem: Problem, support: Support, doubt: float) -> Floats:

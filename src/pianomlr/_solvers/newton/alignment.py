@@ -38,8 +38,12 @@ class Alignment:
             data = data.rearranged(order, scale, problem.is_rounded)
         self.problem = replace(problem, data=data, penalty=aligned)
 
+    @property
+    def is_identity(self) -> bool:
+        return self.problem.data is self._original.data
+
     def inward(self, weights: Weights) -> Weights:
-        if self.problem.data is self._original.data:
+        if self.is_identity:
             return weights
         place = self._order.argsort()
         moved = _moved(weights, place, 1 / self._scale[place])
@@ -47,7 +51,7 @@ class Alignment:
         return moved
 
     def outward(self, weights: Weights, is_direction: bool = False) -> Weights:
-        if self.problem.data is self._original.data:
+        if self.is_identity:
             return weights
         moved = _moved(weights, self._order, self._scale)
         if not is_direction:

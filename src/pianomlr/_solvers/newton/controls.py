@@ -1,9 +1,8 @@
 """How closely each Newton step is modelled, solved and trusted. These adapt as a fit goes on."""
 
 from dataclasses import dataclass
-from typing import Any
 
-from ..._data import Data
+from ..._data import Data, Weights
 from ..._objective.problem import Problem
 
 # Shares of a step's gain that may be lost, to the sample and to the inexact solve. At a tenth, the
@@ -46,6 +45,7 @@ class Controls:
     patience: int = _PATIENCE
     steps: int = 0
     is_ill_conditioned: bool = False  # a pivot or a line search has shown it
+    leverage: Weights | None = None  # on the last working set
     most_noise: float = _NOISE  # that has not been found wanting
 
     @classmethod
@@ -57,7 +57,7 @@ class Controls:
     def for_neighbour(self) -> "Controls":
         """For the next fit of a path. Its mishaps need not recur, so the caution is dropped."""
         forcing = _FORCING if self.is_smooth else _PROXIMAL_FORCING
-        kept: dict[str, Any] = {"noise": self.noise, "work": self.work, "steps": self.steps}
+        kept = {name: getattr(self, name) for name in ("noise", "work", "steps", "leverage")}
         return Controls(self.single, self.doubt, self.is_smooth, forcing, **kept)
 
     def after_solve(

@@ -40,7 +40,12 @@ class Newton:
     """`point` is the latest iterate. `weights` and `value` are the best so far."""
 
     def __init__(
-        self, problem: Problem, start: Weights, monitor: Monitor, controls: Controls
+        self,
+        problem: Problem,
+        start: Weights,
+        monitor: Monitor,
+        controls: Controls,
+        leverage: Floats | None = None,
     ) -> None:
         self.problem, self.monitor, self.controls = problem, monitor, controls
         self.loss = Loss(problem, monitor.seed + controls.steps * 100)
@@ -51,9 +56,11 @@ class Newton:
         )  # in a row, and whether the first had little to gain
         self.ends_sampled = False  # whether the last point's own curvature will be needed
         self._model: tuple[bool, native.Model] | None = None
-        self.point = self.loss.first(start, controls.doubt, controls.noise, controls.single)
+        self.point = self.loss.first(
+            start, controls.doubt, controls.noise, controls.single, leverage
+        )
         if self._overflowed(self.point):
-            self.point = self.loss.first(start, controls.doubt, controls.noise)
+            self.point = self.loss.first(start, controls.doubt, controls.noise, False, leverage)
         self.weights, self.value, controls.doubt = start, self.point.value, self.point.doubt
         self.recorded = monitor.begin(self.value)
 
@@ -135,7 +142,8 @@ class Newton:
             self._is_near = _WILD**2 * self.step.gain < self.value
         # Near the optimum, coming back from a wild rise would take more steps than it is worth.
         wild = self.value if self.controls.is_ill_conditioned else _WILD * self.step.gain
-        may_recover = is_far and np.isfinite(rise + self.step.gain)
+        # With norms or bounds, the steps that follow a failure cost more than a line search.
+        may_recover = is_far and self.controls.is_smooth and np.isfinite(rise + self.step.gain)
         if may_recover and not (self._is_near and rise > wild):
             if self._failures <= self.controls.patience:
                 return True
