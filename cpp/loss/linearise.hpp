@@ -393,7 +393,7 @@ class Lineariser {
     const int reference_;
     const Index room_;
     Vec<T>*const z_, *const p_, *const log_p_, *const q_;  // a line of each
-    Vec<T>* const ahead_;  // how far each score is ahead of its probability
+    Vec<T>* const ahead_;     // how far each score is ahead of its probability
     std::vector<T> numbers_;  // 0, 1, 2...: loading one is quicker than converting it
     Random<T> random_;
     Index count_ = 0, vector_ = 0, read_ = 0, written_ = 0;

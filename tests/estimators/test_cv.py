@@ -185,9 +185,11 @@ def test_folds_without_a_score_are_left_out(draw):
     assert_allclose(model.cv_results_["mean_test_score"], fold_scores(model)[1:].mean(axis=0))
 
 
-@pytest.mark.parametrize(("n_jobs", "each"), [(2, 1), (3, 1), (7, 2)])
-def test_folds_share_the_threads_and_agree_with_one(draw, monkeypatch, n_jobs, each):
-    X, y = draw()
+@pytest.mark.parametrize(
+    ("rows", "n_jobs", "each"), [(600, 2, 1), (600, 3, 1), (600, 7, 2), (599, 2, 2)]
+)
+def test_folds_share_the_threads_and_agree_with_one(draw, monkeypatch, rows, n_jobs, each):
+    X, y = draw(rows)
     serial, seen, build = search().fit(X, y), [], folds.training_data
 
     def spy(*arguments, n_jobs, **keywords):
@@ -198,12 +200,13 @@ def test_folds_share_the_threads_and_agree_with_one(draw, monkeypatch, n_jobs, e
     assert_allclose(fold_scores(search(n_jobs=n_jobs).fit(X, y)), fold_scores(serial), atol=1e-9)
     workers, threads = map(set, zip(*seen, strict=True))
     assert threads == {each}
-    assert threading.get_ident() not in workers
+    assert (threading.get_ident() in workers) == (rows < 600)
     assert len(workers) * each <= n_jobs
 
 
 @pytest.mark.parametrize("ending", [KeyboardInterrupt, ZeroDivisionError])
-def test_an_error_or_ctrl_c_ends_every_fold(draw, ending):
+def test_an_error_or_ctrl_c_ends_every_fold(draw, ending, monkeypatch):
+    monkeypatch.setattr(folds, "_FEW_ROWS", 0)
     before, scored, first = threading.enumerate(), [], threading.Lock()
 
     def score(fold, rows, labels):

@@ -11,7 +11,7 @@ from scipy import sparse
 from sklearn import datasets
 from sklearn.preprocessing import scale
 
-from pianomlr import PianoClassifier
+from pianomlr import PianoClassifier, path
 from pianomlr._data import LocalData
 from pianomlr._runtime.kernels import native
 
@@ -60,12 +60,38 @@ BUDGETS = {
 }
 
 
-@pytest.mark.parametrize(("data", "settings", "passes", "products"), BUDGETS.values(), ids=BUDGETS)
-def test_a_fit_keeps_to_its_budget(data, settings, passes, products, spy):
-    (make, *arguments), spent = data, Counter()
+PATH_BUDGETS = {
+    "words, lasso": ((word_counts, 1200, 800, 8), LASSO, 250, 840),
+    "tidy digits, groups": ((tidy, "digits"), GROUPS, 250, 560),
+    "embeddings, ridge": ((embeddings, 1500, 48, 30), {"l1_ratio": 0}, 125, 62),
+}
+
+
+@pytest.fixture
+def spent(spy):
+    spent = Counter()
     for name in ("linearise", "gradient", "whole_gradient", "scan"):
         spy(LocalData, name, lambda *_, **__: spent.update(passes=1))
     spy(native.Model, "solve", lambda outcome, *_, **__: spent.update(products=outcome[2]))
+    return spent
+
+
+@pytest.mark.parametrize(("data", "settings", "passes", "products"), BUDGETS.values(), ids=BUDGETS)
+def test_a_fit_keeps_to_its_budget(data, settings, passes, products, spent):
+    make, *arguments = data
     assert PianoClassifier(n_jobs=1, **settings).fit(*make(*arguments)).converged_
+    assert 0 < spent["passes"] <= passes, spent
+    assert 0 < spent["products"] <= products, spent
+
+
+@pytest.mark.parametrize(
+    ("data", "settings", "passes", "products"), PATH_BUDGETS.values(), ids=PATH_BUDGETS
+)
+def test_a_path_keeps_to_its_budget(data, settings, passes, products, spent, spy):
+    (make, *arguments), levels = data, []
+    spy(LocalData, "linearise", lambda _, __, at, *___: levels.append(at.intercepts.mean()))
+    found = path(*make(*arguments), alphas=40, alpha_min_ratio=0.03, n_jobs=1, **settings)
+    assert found.statuses == ["converged"] * 40
+    assert np.abs(levels).max() < 1  # extrapolation would let it run, and float32 lose its digits
     assert 0 < spent["passes"] <= passes, spent
     assert 0 < spent["products"] <= products, spent

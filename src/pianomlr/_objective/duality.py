@@ -20,6 +20,7 @@ from .loss import Point
 from .problem import Problem
 
 _ROUNDING = 16 * float(np.finfo(np.float64).eps)  # of a gradient, as a share of its terms
+_FEW_WEIGHTS = 2000  # choosing among fewer takes longer than looking at all
 
 
 def duality_gap(problem: Problem, weights: Weights, scan: Scan, objective: float) -> float:
@@ -142,7 +143,7 @@ def _listed_sizes(problem: Problem, gradient: Weights) -> Floats:
 
 def _contenders(problem: Problem, scan: Scan, over: Floats, under: Floats) -> Indices | None:
     """The features that may pass their lasso, if those are few. The others add nothing."""
-    if not (penalty := problem.penalty).has_lasso:
+    if not (penalty := problem.penalty).has_lasso or problem.everything.size < _FEW_WEIGHTS:
         return None
     slack = _slack(problem, over, under)
     if penalty.grouped:

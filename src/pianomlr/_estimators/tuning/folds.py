@@ -37,6 +37,7 @@ from .splits import Split
 from .sweeps import Sweep
 
 _BLOCK_VALUES = 2**19  # of the log probabilities held at once
+_FEW_ROWS = 600  # with fewer, a fit's time is Python's, and folds side by side only fight for it
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ class Folds:
 def each_fold(task: Callable[[int, int], Any], n_folds: int, X: Matrix, n_jobs: Any) -> list[Any]:
     """`task(fold, threads)` on threads, which the kernels allow. They divide the thread budget."""
     threads, config = thread_count(n_jobs), get_config()
-    workers = min(threads, n_folds)
+    workers = min(threads, n_folds) if X.shape[0] >= _FEW_ROWS else 1
     require_memory(
         workers * X.size * (X.dtype.itemsize + 4.0 * sparse.issparse(X)),
         f"Copying X for {workers} folds at once",

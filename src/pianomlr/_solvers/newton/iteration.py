@@ -122,39 +122,46 @@ class Newton:
         """One step. False if rounding errors leave no way down."""
         is_plain = not (self.point.lags or self._failures)  # a descent direction from the best
         self._solve()
-        moved = self._moved(self.point.weights)
-        if last:
-            self.point = self.loss.evaluate(moved, self.point)
-            if self._is_fair(self.value - self.point.value) and self._accept():
-                return True
-        is_far = self._is_far(self.step.gain)
-        is_final = not is_far and self.step.gain <= self.monitor.tol * self.value  # most likely
-        if is_final and not (self.ends_sampled or self.point.is_stale):
-            self.point = self.loss.shifted(moved, self.point)
-        else:
-            self._linearise(moved, self.step.gain, limited=is_far)
-        if self._accept():
+        if self._take(self._moved(self.point.weights), last):
             return True
         self._failures += 1
         self.controls.after_failure()
-        rise = self.point.value - self.value
         if self._failures == 1:
             self._is_near = _WILD**2 * self.step.gain < self.value
-        # Near the optimum, coming back from a wild rise would take more steps than it is worth.
-        wild = self.value if self.controls.is_ill_conditioned else _WILD * self.step.gain
-        # With norms or bounds, the steps that follow a failure cost more than a line search.
-        may_recover = is_far and self.controls.is_smooth and np.isfinite(rise + self.step.gain)
-        if may_recover and not (self._is_near and rise > wild):
-            if self._failures <= self.controls.patience:
-                return True
-        elif may_recover and self._failures == 1:
-            return self._backtrack()
+        if self._may_recover():
+            return True
         if not is_plain:
             self.controls.after_retreat()
             self._linearise(self.weights, self.step.gain)
             self._solve()
             self._linearise(self._moved(self.weights), self.step.gain)
         return self._backtrack()
+
+    def _take(self, moved: Weights, last: bool) -> bool:
+        """Moves there, with no more of a model than is likely to be used. Is it the best yet?"""
+        gain, is_smooth = self.step.gain, self.controls.is_smooth
+        if last:
+            self.point = self.loss.evaluate(moved, self.point)
+            fall = self.value - self.point.value
+            if self._is_fair(fall) and self._accept():
+                return True
+            if -fall > max(gain, _SINGLE_GAIN * self.value) and not is_smooth:
+                return False  # a model of this point would be large, and go unused
+        is_final = not self._is_far(gain) and gain <= self.monitor.tol * self.value
+        if is_final and not (self.ends_sampled or self.point.is_stale):
+            self.point = self.loss.shifted(moved, self.point)
+        else:
+            self._linearise(moved, gain, limited=self._is_far(gain))
+        return self._accept()
+
+    def _may_recover(self) -> bool:
+        """Whether to go on from a point that failed. With norms or bounds, or from a wild rise near
+        the optimum, coming back takes more steps than a line search."""
+        controls, gain, rise = self.controls, self.step.gain, self.point.value - self.value
+        wild = self.value if controls.is_ill_conditioned else _WILD * gain
+        if not (controls.is_smooth and np.isfinite(rise + gain)) or (self._is_near and rise > wild):
+            return False
+        return self._is_far(gain) and self._failures <= controls.patience
 
     def _is_far(self, gain: float) -> bool:
         """Whether rises need limiting. On the exact Hessian, a line search serves sooner."""
@@ -197,8 +204,10 @@ class Newton:
 
     def _overflowed(self, point: Point) -> bool:
         """Whether float32 did, which ends its use."""
+        if not point.single:
+            return False
         with np.errstate(invalid="ignore", over="ignore"):
-            overflowed = point.single and not np.isfinite(point.value + point.gradient.sum())
+            overflowed = not np.isfinite(point.value + point.gradient.sum())
         self.controls.single &= not overflowed
         return overflowed
 

@@ -170,13 +170,14 @@ class WorkingSets:
             inner, first = replace(self.problem, penalty=penalty).around(first, rounded)
             self._alignment = Alignment(inner)
             inner, first = self._alignment.problem, self._alignment.inward(first)
-            known = self._controls.leverage and self._controls.leverage.on(support)
+            known = None if (last := self._controls.leverage) is None else last.on(support)
             self._newton = newton = Newton(inner, first, monitor, self._controls, known)
             status = newton.descend(np.inf, last=not is_complete)
             if is_complete and not (status or self._is_settled()):
                 status = newton.descend(judge.tol, max(share * newton.step.gain, judge.least))
         self._is_resumable, leverage = is_complete, newton.loss.leverage
-        if leverage is not None and self._alignment.is_identity:
+        # A first guess takes a column's curvature to be spread evenly, which suits dense ones.
+        if leverage is not None and self.problem.data.is_sparse and self._alignment.is_identity:
             self._controls.leverage = Weights(support, leverage)
         stalled = status if status is Status.STALLED and not self._is_settled() else None
         return Weights(support, self._alignment.outward(newton.weights).values), stalled
