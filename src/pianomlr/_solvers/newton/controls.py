@@ -9,7 +9,6 @@ from ..._objective.problem import Problem
 # distance to the optimum falls about tenfold in each step.
 _NOISE = 0.1
 _FORCING = 0.1
-_PROXIMAL_FORCING = 0.3  # with norms or bounds, a solve's last turn adds much to what was asked
 _WARY_FORCING = 0.01  # for a smooth, ill-conditioned model, whose residual hides most of its gain
 QUADRATIC = 1e-4  # of the objective: after a smaller gain, no rise needs limiting
 _WARY_QUADRATIC = 3e-7  # along weak directions, a tiny gain still moves some scores far
@@ -37,8 +36,8 @@ class Controls:
     single: bool  # whether to compute in float32, where that is precise enough
     doubt: float  # at the best point
     is_smooth: bool
-    forcing: float
     noise: float = _NOISE
+    forcing: float = _FORCING
     quadratic: float = QUADRATIC
     trust: float = _TRUST  # the most that one weight's step may move a score on its own
     work: float = 0.0  # of the last solve, in processor cycles
@@ -51,14 +50,12 @@ class Controls:
     @classmethod
     def for_problem(cls, problem: Problem) -> "Controls":
         totals, is_smooth = problem.data.class_totals, problem.penalty.is_smooth
-        forcing = _FORCING if is_smooth else _PROXIMAL_FORCING
-        return cls(problem.suits_single, float(totals.sum() - totals.max()), is_smooth, forcing)
+        return cls(problem.suits_single, float(totals.sum() - totals.max()), is_smooth)
 
     def for_neighbour(self) -> "Controls":
         """For the next fit of a path. Its mishaps need not recur, so the caution is dropped."""
-        forcing = _FORCING if self.is_smooth else _PROXIMAL_FORCING
         kept = {name: getattr(self, name) for name in ("noise", "work", "steps", "leverage")}
-        return Controls(self.single, self.doubt, self.is_smooth, forcing, **kept)
+        return Controls(self.single, self.doubt, self.is_smooth, **kept)
 
     def after_solve(
         self, problem: Problem, entries: int, pivot: float, work: float, rate: float

@@ -25,6 +25,7 @@ _FIRST_UNITS = 10  # for each score. Beyond those, a set may double the nonzeros
 _LEAST_FALL, _MOST_FALL = 0.5, 0.1  # bounds on the ratio of a round's multiple to the last
 _NEARLY_ONE = 1.5  # a smaller multiple is not worth a round
 _ROUND = 0.01  # a round ends once its steps gain this share of its first
+_FORCING = 0.3  # looser than usual, since the next set or scan will change the model
 _MOST_STEPS = 30  # in a round, so that limits and checkpoints are not kept waiting
 _SINGLE_TOL = 1e-7  # the finest for which a copy of the columns may be rounded to float32
 _SPENT = 1e-10  # of the objective: with less to gain on such a copy, its rounding is what is left
@@ -38,6 +39,7 @@ class WorkingSets:
     ) -> None:
         self.problem, self.monitor, self._listed = problem, monitor, listed
         self._controls, self._judge = controls, Judge(problem, monitor)
+        controls.forcing = _FORCING
         self._multiple = np.inf  # of the lasso, in the last round
         self._newton: Newton | None = None
         self._alignment: Alignment  # of its problem
