@@ -88,7 +88,8 @@ def draw(seed: int) -> Case:
             X *= rng.random((n, d)) < rng.uniform(0.05, 0.5)
 
     truth = rng.normal(size=(d, m)) * (rng.random((d, 1)) < rng.uniform(0.1, 1))
-    scores = (_whitened(X) if family in RAW else X) @ truth
+    basis = _whitened(X) if family in RAW else X  # narrower, with fewer rows than columns
+    scores = basis @ truth[: basis.shape[1]]
     scores *= 10 ** rng.uniform(-0.5, 1) / (scores.std() or 1)
     if has("imbalanced", 0.3):
         scores += rng.normal(size=m) * 3

@@ -8,8 +8,9 @@ from benchmarks.random_problems import Case, draw, judge
 
 QUICK = [seed for seed in range(60) if draw(seed).traits[0] in ("small", "wide")]
 # Outlying rows, a weak lasso, wide data of uneven scales, a flat direction among zeros, a loss that
-# one step takes below the range of exp, and a long fit that slows to a crawl.
-DIFFICULT = [68, 150, 195, 720, 350, 1101, 531, 741, 1741]
+# one step takes below the range of exp, a long fit that slows to a crawl, and a wide elastic net
+# whose outliers hide its gains from a loose solve.
+DIFFICULT = [68, 150, 195, 720, 350, 1101, 531, 741, 1741, 109235]
 
 
 @pytest.mark.parametrize("seed", QUICK + DIFFICULT)

@@ -40,7 +40,8 @@ class Judge:
         is_small = problem.everything.n_weights <= PROVEN_WEIGHTS
         self.needs_proof = with_gap and (monitor.prove or is_small)
         self._is_strict = monitor.prove
-        self.seeks_proof = with_gap and not problem.penalty.has_lasso and _is_cheap(problem)
+        self._is_cheap = with_gap and _is_cheap(problem)
+        self.seeks_proof = self._is_cheap and not problem.penalty.has_lasso
         self.share, self.least = self.tol, _VANISHED * problem.data.least_count * problem.free.any()
         self.escape: Weights | None = None
         self._separation = Separation()
@@ -68,6 +69,8 @@ class Judge:
             return Status.CONVERGED
 
         is_stuck = self._is_stuck(step.gain, gap, value)
+        # A lasso's proof takes more steps, which are worth it where estimates are least sure.
+        self.seeks_proof |= self._is_cheap and newton.controls.is_ill_conditioned
         may_estimate = not (self.needs_proof or is_running) and (is_stuck or not self.seeks_proof)
         if may_estimate and self._seems_converged(newton, value, gap, moves):
             return Status.CONVERGED
