@@ -177,11 +177,11 @@ class LocalData(Data):
         loss = self.columns(features).gradient(
             Weights(compact, weights.values), in_play, single, normalisers
         )
-        order = support.score.argsort(kind="stable")
+        order, start = support.by_score()
         feature, score, gradient, largest, squares = native.scan(
             *self._sparse_views,
             self.targets.native,
-            support.score[order].searchsorted(np.arange(self.n_scores + 1)),
+            start,
             support.feature[order].astype(np.int32),
             weights.values[order],
             weights.intercepts,

@@ -13,7 +13,7 @@ from scipy import sparse
 from .._runtime.kernels import native
 from .._runtime.types import Floats, Indices, Mask, Matrix
 
-_BLOCK_WEIGHTS = 2**15
+_BLOCK_WEIGHTS = 2**15  # 256 KiB, so that a few temporaries fit in cache
 
 
 class Support:
@@ -70,6 +70,11 @@ class Support:
         if self.is_full:
             return values.reshape(-1, self.n_scores) @ np.ones(self.n_scores)
         return np.bincount(self.feature, values, self.n_features).astype(np.float64, copy=False)
+
+    def by_score(self) -> tuple[Indices, Indices]:
+        """The weights' places in order of score, and where among those each score starts."""
+        order = self.score.argsort(kind="stable")
+        return order, self.score[order].searchsorted(np.arange(self.n_scores + 1))
 
     def feature_blocks(self) -> Iterator[slice]:
         """For NumPy's work on all the weights, whose temporaries then stay in cache."""
@@ -175,8 +180,7 @@ class Weights:
     def sparse_coef(self) -> Matrix:
         """CSR of shape (scores, features), without stored zeros."""
         kept = self.nonzero()
-        support, order = kept.support, kept.support.score.argsort(kind="stable")
+        support, (order, start) = kept.support, kept.support.by_score()
         index = np.int32 if max(support.n_features, support.n_weights) < 2**31 else np.int64
-        start = support.score[order].searchsorted(np.arange(support.n_scores + 1))
         table = kept.values[order], support.feature[order].astype(index), start.astype(index)
         return sparse.csr_array(table, shape=(support.n_scores, support.n_features))

@@ -38,7 +38,6 @@ class Controls:
     is_smooth: bool
     noise: float = _NOISE
     forcing: float = _FORCING
-    quadratic: float = QUADRATIC
     trust: float = _TRUST  # the most that one weight's step may move a score on its own
     work: float = 0.0  # of the last solve, in processor cycles
     patience: int = _PATIENCE
@@ -51,6 +50,10 @@ class Controls:
     def for_problem(cls, problem: Problem) -> "Controls":
         totals, is_smooth = problem.data.class_totals, problem.penalty.is_smooth
         return cls(problem.suits_single, float(totals.sum() - totals.max()), is_smooth)
+
+    @property
+    def quadratic(self) -> float:
+        return _WARY_QUADRATIC if self.is_smooth and self.is_ill_conditioned else QUADRATIC
 
     def for_neighbour(self) -> "Controls":
         """For the next fit of a path. Its mishaps need not recur, so the caution is dropped."""
@@ -113,7 +116,7 @@ class Controls:
     def _beware(self) -> None:
         self.is_ill_conditioned = True
         if self.is_smooth:
-            self.forcing, self.quadratic = min(self.forcing, _WARY_FORCING), _WARY_QUADRATIC
+            self.forcing = min(self.forcing, _WARY_FORCING)
 
 
 def _pass_cycles(data: Data) -> float:

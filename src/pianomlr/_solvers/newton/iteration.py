@@ -50,10 +50,8 @@ class Newton:
         self.problem, self.monitor, self.controls = problem, monitor, controls
         self.loss = Loss(problem, monitor.seed + controls.steps * 100)
         self.step, self._rate = Step(np.zeros(start.support.size), np.inf, False), 0.0
-        self._failures, self._is_near = (
-            0,
-            False,
-        )  # in a row, and whether the first had little to gain
+        self._failures = 0  # in a row
+        self._is_near = False  # the first of those had little to gain
         self.ends_sampled = False  # whether the last point's own curvature will be needed
         self._model: tuple[bool, native.Model] | None = None
         self.point = self.loss.first(
@@ -62,7 +60,7 @@ class Newton:
         if self._overflowed(self.point):
             self.point = self.loss.first(start, controls.doubt, controls.noise, False, leverage)
         self.weights, self.value, controls.doubt = start, self.point.value, self.point.doubt
-        self.recorded = monitor.begin(self.value)
+        self._least = monitor.begin(self.value)
 
     @property
     def left(self) -> float:
@@ -78,8 +76,8 @@ class Newton:
             before = self.value
             if not self._advance(last and not self._failures):
                 return Status.STALLED
-            self.recorded = min(self.recorded, self.value)  # within rounding, a step may rise
-            self.monitor.record(self.recorded, self.weights, self.left)
+            self._least = min(self._least, self.value)  # within rounding, a step may rise
+            self.monitor.record(self._least, self.weights, self.left)
             is_due = self.monitor.iterations % _REVIEW == 0
             if last and not self._is_fair(before - self.value):
                 continue
