@@ -212,7 +212,7 @@ nb::tuple scan(const Matrix& rows, const Matrix& columns, const Owned<Targets>& 
         Computing computing(workspace);
         with_sparse(columns, [&](const auto& transposed) {
             const auto& x = std::get<std::decay_t<decltype(transposed)>>(rows.view);
-            const std::vector<Extent> all = extents(transposed);
+            const Background all(transposed, task);
             parallel_tasks(parts, parts, [&](Index part, int) {
                 Scratch& scratch = workspace.scratch[part];
                 if (single)

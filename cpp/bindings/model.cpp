@@ -10,6 +10,7 @@ struct Curvature {
     In<Index> row, start;
     In<std::int32_t> score;
     In<double> weight;
+    std::optional<In<double>> lacking;
 
     template <class T>
     std::unique_ptr<Hessian<T>> hessian(const Support& support, const double* centre,
@@ -54,11 +55,20 @@ class Stepper {
         const Index size = support_.view.size();
         require(
             length(weights) == size && length(gradient) == size && length(step) == size &&
-                (!leverage || length(*leverage) == size) && bool(image) == bool(rises) &&
+                (!leverage || length(*leverage) == size) &&
+                (!curvature.lacking || length(*curvature.lacking) == size) &&
+                bool(image) == bool(rises) &&
                 (!image || (length(*image) == size && length(*rises) == length(curvature.score))),
             "the vectors do not match the model");
-        const Request request{weights.data(), gradient.data(), trust,       tolerance,
-                              usual_gain,     seconds,         step.data(), data_or_null(leverage)};
+        const Request request{weights.data(),
+                              gradient.data(),
+                              trust,
+                              tolerance,
+                              usual_gain,
+                              seconds,
+                              step.data(),
+                              data_or_null(leverage),
+                              data_or_null(curvature.lacking)};
         const Outcome outcome = std::visit(
             [&](auto& model) {
                 using T = typename std::decay_t<decltype(*model)>::Real;
@@ -115,7 +125,9 @@ void class_grams(const Curvature& curvature, const Owned<Support>& support, In<I
 void bind_model(nb::module_& module) {
     using namespace nb::literals;
     nb::class_<Curvature>(module, "Curvature")
-        .def(nb::init<Matrix, In<Index>, In<Index>, In<std::int32_t>, In<double>>());
+        .def(nb::init<Matrix, In<Index>, In<Index>, In<std::int32_t>, In<double>,
+                      std::optional<In<double>>>(),
+             "x"_a, "row"_a, "start"_a, "score"_a, "weight"_a, "lacking"_a = nb::none());
     nb::class_<Stepper>(module, "Model")
         .def(nb::init<const Owned<Support>&, In<double>, In<double>, bool, In<double>, In<double>,
                       bool, bool, double, Workspace&, std::optional<In<Index>>, Stepper::Side,

@@ -16,7 +16,7 @@ class Buffer {
     Buffer() = default;
     Buffer(const Buffer&) = delete;
     Buffer(Buffer&& other) noexcept : memory_(other.memory_), bytes_(other.bytes_) {
-        other.memory_ = nullptr;
+        other.memory_ = nullptr, other.bytes_ = 0;
     }
     ~Buffer() { release(); }
 
@@ -47,30 +47,46 @@ class Buffer {
         return values;
     }
 
+    // Hands a large buffer's pages back until they are next touched, so that a pass and a solve
+    // can use the same memory. Each value then stays as it was, or becomes zero.
+    void vacate() const {
+#if defined(__linux__)
+        if (bytes_ >= kLargeBytes) advise(MADV_DONTNEED);
+#endif
+    }
+
     void release() {
         ::operator delete(memory_, kAlignment);
-        memory_ = nullptr;
+        memory_ = nullptr, bytes_ = 0;
     }
 
   private:
     // Processors fetch cache lines in pairs, and threads must share none.
     static constexpr std::align_val_t kAlignment{128};
+    static constexpr std::size_t kLargeBytes = 32 << 20;  // worth more than its fresh pages cost
 
     // Sparse passes jump all over their weights, which overwhelms the TLB on small pages.
     void ask_for_huge_pages() {
 #if defined(MADV_HUGEPAGE)
-        const std::size_t skip = -reinterpret_cast<std::uintptr_t>(memory_) % 4096;
-        if (bytes_ >= 4 << 20)
-            madvise(static_cast<char*>(memory_) + skip, bytes_ - skip, MADV_HUGEPAGE);
+        if (bytes_ >= 4 << 20) advise(MADV_HUGEPAGE);
 #endif
     }
+
+#if defined(__linux__)
+    // On the whole pages within the buffer.
+    void advise(int advice) const {
+        constexpr std::size_t page = 64 << 10;  // the largest in common use
+        const std::size_t skip = -reinterpret_cast<std::uintptr_t>(memory_) % page;
+        madvise(static_cast<char*>(memory_) + skip, (bytes_ - skip) / page * page, advice);
+    }
+#endif
 
     void* memory_ = nullptr;
     std::size_t bytes_ = 0;
 };
 
 struct Scratch {
-    Buffer sums, scores, rows, spare, squares, leverages, probes, lines;
+    Buffer sums, scores, rows, spare, squares, leverages, probes, lines, lacking;
     std::vector<std::int32_t> table;  // all zero between uses
 };
 
@@ -78,11 +94,16 @@ struct Scratch {
 struct Workspace {
     explicit Workspace(int threads) : threads(std::max(threads, 1)), scratch(this->threads) {}
 
+    void vacate() const {
+        weights.vacate();
+        for (const Scratch& s : scratch) s.sums.vacate();
+    }
+
     void release() {
         weights.release(), sampled_rows.release();
         for (Scratch& s : scratch)
             for (Buffer* buffer : {&s.sums, &s.scores, &s.rows, &s.spare, &s.squares, &s.leverages,
-                                   &s.probes, &s.lines})
+                                   &s.probes, &s.lines, &s.lacking})
                 buffer->release();
     }
 

@@ -33,6 +33,11 @@ struct Sparse {
     }
 };
 
+template <class Matrix>
+constexpr bool kIsSparse = false;
+template <class X>
+constexpr bool kIsSparse<Sparse<X>> = true;
+
 using AnyMatrix = std::variant<Dense<float>, Dense<double>, Sparse<float>, Sparse<double>>;
 
 // Row j was seen count[e] times in class label[e], for e from start[j]; mass[j] is their sum.

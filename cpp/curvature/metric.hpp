@@ -12,6 +12,7 @@ class Vector {
   public:
     explicit Vector(Index size) : values_(buffer_.zeros<T>(size + kLanes<T>)) {}
     operator T*() const { return values_; }
+    void vacate() const { buffer_.vacate(); }
 
   private:
     Buffer buffer_;

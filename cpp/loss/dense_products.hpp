@@ -23,7 +23,7 @@ class DenseProducts {
         const Index fitting = (160 << 10) / ((padded_ + scores_) * Index(sizeof(T)));
         // Many classes make W the larger matrix, and each sweep over it must serve more rows.
         height_ =
-            std::clamp(fitting / 32 * 32, Index(scores_ > kManyScores ? 64 : 32), kMostTileRows);
+            std::clamp(fitting / 32 * 32, Index(scores_ > kPanelScores ? 64 : 32), kMostTileRows);
         // Vectors run past the end of a row into the next, so the last rows need a careful copy.
         const bool contiguous =
             x.column_stride == 1 && x.row_stride == x.features && x.features > 0;
@@ -69,7 +69,7 @@ class DenseProducts {
 
     // sums += X' z
     void backward(const Tile<T>& tile, T* sums) {
-        if (scores_ > kManyScores) add_by_panels(tile, sums);
+        if (scores_ > kPanelScores) add_by_panels(tile, sums);
         else
             add_product<T>({sums, padded_}, tile.z.transposed(), block_, scores_, x_.features,
                            tile.rows, false, ahead_);
@@ -77,7 +77,7 @@ class DenseProducts {
 
   private:
     static constexpr int L = kLanes<T>;
-    static constexpr Index kSlab = 1024 / sizeof(T), kManyScores = 32;
+    static constexpr Index kSlab = 1024 / sizeof(T), kPanelScores = 32;
 
     Layout table(const Support& support) const {
         return {support, false, 1, padded_, scores_ * padded_};
@@ -87,7 +87,7 @@ class DenseProducts {
         const Strided<T> z{tile.z.values, tile.z.column_stride};
         const bool short_rows = x_.features <= std::min(L * scores_, kSlab);
         if (weights_.listed) add_listed(block, z, weights, tile.rows);
-        else if (short_rows || scores_ > kManyScores) add_by_columns(block, z, weights, tile.rows);
+        else if (short_rows || scores_ > kPanelScores) add_by_columns(block, z, weights, tile.rows);
         else add_dots<T>(z, {weights, padded_}, block, scores_, tile.rows, x_.features, ahead_);
     }
 

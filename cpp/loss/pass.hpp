@@ -5,6 +5,7 @@
 #include "loss/dense_products.hpp"
 #include "loss/linearise.hpp"
 #include "loss/sparse_products.hpp"
+#include "loss/wide_rows.hpp"
 
 // Sums X'R, where R is the residuals or, without weights, the targets' counts.
 struct Pass {
@@ -18,6 +19,7 @@ struct Pass {
     const double* leverage = nullptr;
     const double* centre = nullptr;
     const double* probe = nullptr;  // the square of its score under these adds to that
+    double* lacking = nullptr;      // in wide rows: the Hessian's diagonal less the sample's
 };
 
 template <class T>
@@ -71,11 +73,12 @@ double run_pass(const Matrix& x, const Targets& targets, const Pass& pass, Works
     if (pass.tangent) pass.tangent->template prepare<T>(parts);
 
     std::vector<double> losses(parts);
-    std::vector<T*> sums(parts);
+    std::vector<T*> sums(parts), lacking(parts);
     parallel_tasks(parts, parts, [&](Index part, int) {
         Scratch& scratch = workspace.scratch[part];
         Products products(x, pass.in_play, pass.summed, scratch);
         T* own = sums[part] = scratch.sums.zeros<T>(size);
+        if (pass.lacking) lacking[part] = scratch.lacking.zeros<T>(size);
         const auto for_tiles = [&](const std::function<double(const Tile<T>&)>& transform) {
             const Index end = x.first_row_of(int(part) + 1, parts);
             double loss = 0;
@@ -91,23 +94,39 @@ double run_pass(const Matrix& x, const Targets& targets, const Pass& pass, Works
             }
             losses[part] = loss;
         };
+        const auto twin = [&](const Tile<T>& tile, Buffer& buffer, const T* table) {
+            Tile<T> other = tile;
+            other.z.values = buffer.reserve<T>(tile.values());
+            fill_scores(other, table + intercepts);
+            return other;
+        };
+        const auto leverages = [&](const Tile<T>& tile) {
+            const Tile<T> squares = twin(tile, scratch.leverages, leverage);
+            products.forward_squares(squares, leverage, pass.centre);
+            return squares;
+        };
+        if constexpr (kIsSparse<Matrix>)
+            if (pass.tangent && targets.scores > kManyScores) {
+                WideLineariser<T> linearise(targets, pass.tangent->how, pass.tangent->parts[part],
+                                            int(part));
+                return for_tiles([&](const Tile<T>& tile) {
+                    if (!leverage) return linearise(tile, nullptr);
+                    const Tile<T> squares = leverages(tile);
+                    const double loss = linearise(tile, squares.z.values);
+                    if (pass.lacking) products.template backward<true>(squares, lacking[part]);
+                    return loss;
+                });
+            }
         if (pass.tangent) {
             Lineariser<T> linearise(targets, pass.tangent->how, pass.tangent->parts[part],
                                     scratch.lines, int(part));
             for_tiles([&](const Tile<T>& tile) {
                 if (!leverage) return linearise(tile, {});
-                const auto twin = [&](Buffer& buffer, const T* table) {
-                    Tile<T> other = tile;
-                    other.z.values = buffer.reserve<T>(tile.values());
-                    fill_scores(other, table + intercepts);
-                    return other;
-                };
-                const Tile<T> squares = twin(scratch.leverages, leverage);
-                products.forward_squares(squares, leverage, pass.centre);
-                if (!probe) return linearise(tile, {squares.z.values});
-                const Tile<T> moves = twin(scratch.probes, probe);
+                const T* diagonal = leverages(tile).z.values;
+                if (!probe) return linearise(tile, {diagonal});
+                const Tile<T> moves = twin(tile, scratch.probes, probe);
                 products.forward(moves, probe);
-                return linearise(tile, {squares.z.values, moves.z.values});
+                return linearise(tile, {diagonal, moves.z.values});
             });
             linearise.finish();
         } else {
@@ -123,6 +142,8 @@ double run_pass(const Matrix& x, const Targets& targets, const Pass& pass, Works
     });
 
     collect(shape.sums(), sums, pass.sums, workspace.threads);
+    if (pass.lacking) collect(shape.sums(), lacking, pass.lacking, workspace.threads);
+    workspace.vacate();
     double loss = 0;
     for (double part : losses) loss += part;
     return loss;

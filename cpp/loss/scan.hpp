@@ -36,21 +36,34 @@ struct Findings {
     std::vector<double> largest, squares;
 };
 
-// The largest and the sum of the absolute values of a column.
-struct Extent {
-    double largest = 0, sum = 0;
-};
+// In a row that meets none of a class's weights, the residual is a factor of the row times one of
+// the class. That part of the gradient takes one product with X' for all the classes together.
+struct Background {
+    struct Column {
+        double largest = 0, sum = 0;  // of the absolute values
+        double product = 0;           // with the rows' factors
+    };
 
-template <class X>
-std::vector<Extent> extents(const Sparse<X>& columns) {
-    std::vector<Extent> all(columns.rows);
-    for (Index l = 0; l < columns.rows; ++l)
-        for (Index i = columns.start[l]; i < columns.start[l + 1]; ++i) {
-            all[l].largest = std::max<double>(all[l].largest, std::abs(columns.values[i]));
-            all[l].sum += std::abs(columns.values[i]);
-        }
-    return all;
-}
+    template <class X>
+    Background(const Sparse<X>& transposed, const Scan& scan)
+        : top(*std::max_element(scan.intercepts, scan.intercepts + scan.y.scores)),
+          rows(transposed.features),
+          columns(transposed.rows) {
+        for (Index j = 0; j < transposed.features; ++j)  // any factors serve, so none need overflow
+            rows[j] = scan.y.mass[j] * std::exp(std::min(top - scan.log_normalisers[j], 0.0));
+        for (Index l = 0; l < transposed.rows; ++l)
+            for (Index i = transposed.start[l]; i < transposed.start[l + 1]; ++i) {
+                const double x = transposed.values[i];
+                columns[l].largest = std::max(columns[l].largest, std::abs(x));
+                columns[l].sum += std::abs(x);
+                columns[l].product += x * rows[transposed.feature[i]];
+            }
+    }
+
+    double top;  // of the intercepts; a class's factor is exp(intercept - top)
+    std::vector<double> rows;
+    std::vector<Column> columns;
+};
 
 // Scans as many classes at a time as fill one cache line.
 template <class T, class X>
@@ -58,33 +71,33 @@ class Scanner {
   public:
     static constexpr Index kWidth = 64 / sizeof(T);
 
-    Scanner(const Sparse<X>& rows, const Sparse<X>& columns, const std::vector<Extent>& extents,
+    Scanner(const Sparse<X>& rows, const Sparse<X>& columns, const Background& background,
             const Scan& scan, Scratch& scratch, Findings& found)
         : rows_(rows),
           columns_(columns),
-          extents_(extents),
+          background_(background),
           scan_(scan),
           found_(found),
           residuals_(scratch.scores.reserve<Line>(rows.rows)),
-          partial_(scratch.sums.zeros<Line>(rows.features)),
-          sizes_(rows.rows) {}
+          partial_(scratch.sums.zeros<Line>(rows.features)) {}
 
     void scan_classes(Index first) {
         first_ = first, count_ = std::min(kWidth, scan_.y.scores - first);
         std::copy_n(scan_.weights.start + first, count_, next_in_play_);
-        find_residuals();
-        // Few rows matter to a few classes. The others' share of a column's gradient is bounded,
-        // which nearly always shows that the column need not be read.
-        const auto [cut, mass] = sum_large_rows();
+        find_scores();
+        // Few rows differ much from the background. The others' share of a column's gradient is
+        // bounded, which nearly always shows that the column need not be read.
+        const T cut = usual_deviation();
+        const Line mass = find_residuals(cut);
         for (Index l = 0; l < rows_.features; ++l) {
             if (l % 4096 == 0 && Pool::cancelled()) return;
-            const T rest = T(cut * extents_[l].sum), largest = T(extents_[l].largest);
-            Line bound;
-            UNROLLED_FOR (int v = 0; v < kVectors; ++v) {
-                const Vec<T> by_mass = largest * mass.part[v];
+            const Background::Column& column = background_.columns[l];
+            const T rest = T(cut * column.sum), largest = T(column.largest);
+            Line bound = partial_[l];
+            bound.add(T(column.product), factors_);
+            UNROLLED_FOR (int v = 0; v < kVectors; ++v)
                 bound.part[v] =
-                    absolute(partial_[l].part[v]) + (by_mass < rest ? by_mass : splat(rest));
-            }
+                    absolute(bound.part[v]) + smaller(largest * mass.part[v], splat(rest));
             partial_[l] = {};
             if (const double most = bound.largest();
                 most <= scan_.threshold[l] && std::isfinite(scan_.threshold[l]))
@@ -100,6 +113,8 @@ class Scanner {
 
   private:
     static constexpr int L = kLanes<T>, kVectors = kWidth / L;
+    // One row in so many counts as large. More would cost more than the columns that they spare.
+    static constexpr Index kRowsPerLarge = 50, kSampledRows = 2000;
 
     static Vec<T> absolute(Vec<T> v) { return larger(v, -v); }
 
@@ -109,6 +124,12 @@ class Scanner {
         T& operator[](Index k) { return reinterpret_cast<T*>(part)[k]; }
         void add(T factor, const Line& other) {
             UNROLLED_FOR (int v = 0; v < kVectors; ++v) part[v] += factor * other.part[v];
+        }
+        bool exceeds(T size) const {
+            unsigned lanes = 0;
+            UNROLLED_FOR (int v = 0; v < kVectors; ++v)
+                lanes |= lanes_above<T>(absolute(part[v]), splat(size));
+            return lanes;
         }
         T largest() const {
             Vec<T> top{};
@@ -132,45 +153,61 @@ class Scanner {
         }
     }
 
-    void find_residuals() {
+    void find_scores() {
         const Targets y = scan_.y;
         Line intercepts;
-        for (Index k = 0; k < kWidth; ++k)
+        for (Index k = 0; k < kWidth; ++k) {
             intercepts[k] = k < count_ ? T(scan_.intercepts[first_ + k]) : -kInfinity<T>;
+            factors_[k] = T(std::exp(intercepts[k] - background_.top));
+        }
         std::fill_n(residuals_, rows_.rows, intercepts);
         add_scores();
         for (Index j = 0; y.offset && j < rows_.rows; ++j)
             for (Index k = 0; k < count_; ++k)
                 residuals_[j][k] += T(y.offset[j * y.scores + first_ + k]);
-        for (Index j = 0; j < rows_.rows; ++j) {
-            Line& r = residuals_[j];
-            for (Vec<T>& v : r.part)
-                v = T(y.mass[j]) * vector_exp<T>(v - T(scan_.log_normalisers[j]));
-            for (Index e = y.start[j]; e < y.start[j + 1]; ++e)
-                if (const Index k = y.score_of(e) - first_; k >= 0 && k < count_)
-                    r[k] -= T(y.count[e]);
-            sizes_[j] = r.largest();
-        }
     }
 
-    // X'R over the rows with the largest residuals. Of the rest: their greatest, and their sums.
-    std::pair<T, Line> sum_large_rows() {
+    // The expected counts of a row whose scores are still in place.
+    ALWAYS_INLINE Line expected(Index j) const {
+        Line line = residuals_[j];
+        UNROLLED_FOR (Vec<T>& v : line.part)
+            v = T(scan_.y.mass[j]) * vector_exp<T>(v - T(scan_.log_normalisers[j]));
+        return line;
+    }
+
+    // From the background: few rows exceed it.
+    T usual_deviation() const {
         std::vector<T> sample;
-        for (Index j = 0; j < rows_.rows; j += 1 + rows_.rows / 2000)
-            sample.push_back(sizes_[j] < kInfinity<T> ? sizes_[j] : 0);
-        const auto cut = sample.end() - 1 - Index(sample.size()) / 50;
+        for (Index j = 0; j < rows_.rows; j += 1 + rows_.rows / kSampledRows) {
+            Line deviation = expected(j);
+            deviation.add(T(-background_.rows[j]), factors_);
+            sample.push_back(deviation.largest() < kInfinity<T> ? deviation.largest() : 0);
+        }
+        const auto cut = sample.end() - 1 - Index(sample.size()) / kRowsPerLarge;
         std::nth_element(sample.begin(), cut, sample.end());
+        return *cut;
+    }
+
+    // Adds X' times the deviations above `cut` to the partial gradients. Returns the sum of the
+    // others' sizes.
+    Line find_residuals(T cut) {
+        const Targets y = scan_.y;
         Line mass;
         for (Index j = 0; j < rows_.rows; ++j) {
-            const Line r = residuals_[j];
-            if (sizes_[j] <= *cut) {
-                UNROLLED_FOR (int v = 0; v < kVectors; ++v) mass.part[v] += absolute(r.part[v]);
-                continue;
-            }
-            for (Index i = rows_.start[j], end = rows_.start[j + 1]; i < end; ++i)
-                partial_[rows_.feature[i]].add(T(rows_.values[i]), r);
+            residuals_[j] = expected(j);
+            for (Index e = y.start[j]; e < y.start[j + 1]; ++e)
+                if (const auto k = std::size_t(y.score_of(e) - first_); k < std::size_t(count_))
+                    residuals_[j][Index(k)] -= T(y.count[e]);
+            Line deviation = residuals_[j];
+            deviation.add(T(-background_.rows[j]), factors_);
+            if (deviation.exceeds(cut))
+                for (Index i = rows_.start[j], end = rows_.start[j + 1]; i < end; ++i)
+                    partial_[rows_.feature[i]].add(T(rows_.values[i]), deviation);
+            else
+                UNROLLED_FOR (int v = 0; v < kVectors; ++v)
+                    mass.part[v] += absolute(deviation.part[v]);
         }
-        return {*cut, mass};
+        return mass;
     }
 
     void examine(Index l) {
@@ -218,20 +255,20 @@ class Scanner {
     }
 
     const Sparse<X> rows_, columns_;
-    const std::vector<Extent>& extents_;
+    const Background& background_;
     const Scan& scan_;
     Findings& found_;
     Line *residuals_, *partial_;
-    std::vector<T> sizes_;
+    Line factors_;  // the classes', in the background
     std::vector<Candidate> kept_[kWidth];
     Index first_ = 0, count_ = 0, next_in_play_[kWidth] = {};
 };
 
 // Takes every `parts`-th group of classes.
 template <class T, class X>
-void scan_part(const Sparse<X>& rows, const Sparse<X>& columns, const std::vector<Extent>& extents,
+void scan_part(const Sparse<X>& rows, const Sparse<X>& columns, const Background& background,
                const Scan& scan, Index part, Index parts, Scratch& scratch, Findings& found) {
-    Scanner<T, X> scanner(rows, columns, extents, scan, scratch, found);
+    Scanner<T, X> scanner(rows, columns, background, scan, scratch, found);
     for (Index first = part * scanner.kWidth; first < scan.y.scores && !Pool::cancelled();
          first += parts * scanner.kWidth)
         scanner.scan_classes(first);

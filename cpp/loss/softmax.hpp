@@ -41,7 +41,7 @@ class Softmax {
     NEVER_INLINE double to_residuals(const Tile<T> tile) {
         if (y_.one_per_row && tile.across_rows() && tile.scores < 1 << 24)
             return labelled_residuals(tile);
-        const Index first_target = y_.start[tile.first];
+        const Index first_target = first_target_ = y_.start[tile.first];
         own_scores_.resize(y_.start[tile.first + tile.rows] - first_target);
         T* own = own_scores_.data();
         add_offsets(y_, tile);
@@ -72,6 +72,11 @@ class Softmax {
 
     // After to_residuals.
     double log_normaliser(Index j) const { return double(top_[j]) + log_[j]; }
+    // These two only if the vectors ran across scores. The first is of the row's target e.
+    double log_probability(Index j, Index e) const {
+        return double(own_scores_[e - first_target_] - top_[j]) - log_[j];
+    }
+    double doubt(Index j) const { return scale_[j] * rest_[j]; }
 
   private:
     static constexpr int L = kLanes<T>;
@@ -168,6 +173,7 @@ class Softmax {
 
     const Targets y_;
     std::vector<T> own_scores_;
+    Index first_target_ = 0;
     // Per row: the top score, sum(exp(z - top)) - 1, log(1 + rest), and mass / (1 + rest).
     T top_[kMostTileRows] = {}, rest_[kMostTileRows] = {}, log_[kMostTileRows] = {};
     T scale_[kMostTileRows] = {};

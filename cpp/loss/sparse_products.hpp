@@ -5,6 +5,9 @@
 #include "loss/layout.hpp"
 #include "loss/softmax.hpp"
 
+// Beyond this, sparse rows are "wide": a vector of them for each score would not stay in cache.
+constexpr Index kManyScores = 256;
+
 template <class X, class T>
 class SparseProducts {
   public:
@@ -25,7 +28,8 @@ class SparseProducts {
 
     Tile<T> open(Index first, Index end) {
         const Index fitting = std::clamp<Index>((24 << 10) / (padded_ * Index(sizeof(T))), 1, 128);
-        const Index height = padded_ > 400 ? fitting : round_up(fitting, L);  // a row for each lane
+        const Index height =
+            padded_ > kManyScores ? fitting : round_up(fitting, L);  // a row for each lane
         T* z = scratch_.scores.reserve<T>(round_up(height * padded_, L));
         return {{z, padded_, 1}, first, std::min(height, end - first), sums_.support.scores};
     }
@@ -39,17 +43,18 @@ class SparseProducts {
     }
 
     // sums += X' z
+    template <bool Squared = false>
     void backward(const Tile<T>& tile, T* sums) const {
         for_rows(tile, [&](const T* z, Index begin, Index end) {
             if (padded_ == 1) {
                 const T r = *z;
-                for (Index i = begin; i < end; ++i) sums[x_.feature[i]] += value(i) * r;
+                for (Index i = begin; i < end; ++i) sums[x_.feature[i]] += value<Squared>(i) * r;
             } else if (sums_.listed) {
                 for_listed(sums_.support, sums, begin, end,
-                           [&](T x, Index e, Index k) { sums[e] += x * z[k]; });
+                           [&](T x, Index e, Index k) { sums[e] += (Squared ? x * x : x) * z[k]; });
             } else {
                 for_registers([&](Index k, auto Vectors) {
-                    scatter<decltype(Vectors)::value>(z + k, sums + k, begin, end);
+                    scatter<decltype(Vectors)::value, Squared>(z + k, sums + k, begin, end);
                 });
             }
         });
@@ -129,7 +134,7 @@ class SparseProducts {
         UNROLLED_FOR (int v = 0; v < Vectors; ++v) store(z + v * L, sum[v]);
     }
 
-    template <int Vectors>
+    template <int Vectors, bool Squared>
     void scatter(const T* z, T* sums, Index begin, Index end) const {
         Vec<T> r[Vectors];
         UNROLLED_FOR (int v = 0; v < Vectors; ++v) r[v] = load(z + v * L);
@@ -137,7 +142,7 @@ class SparseProducts {
         for (Index i = begin, padded = padded_; i < end; ++i) {
             prefetch<Vectors>(sums, i);
             T* g = sums + x.feature[i] * padded;
-            const T factor = T(x.values[i]);
+            const T factor = T(Squared ? x.values[i] * x.values[i] : x.values[i]);
             UNROLLED_FOR (int v = 0; v < Vectors; ++v)
                 store(g + v * L, load(g + v * L) + factor * r[v]);
         }

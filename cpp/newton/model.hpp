@@ -14,6 +14,9 @@ struct Request {
     double seconds;
     double* step;
     double* leverage;  // for the next sample, or null
+    // The Hessian's diagonal less the sample's, or null. Columns that share their sampled rows are
+    // told apart only by a great many small entries, of which a sample may have none.
+    const double* lacking;
 };
 
 struct Outcome {
@@ -83,6 +86,10 @@ class Model {
         outcome.pivot = has_run_out_of_digits() ? 0 : metric.least_pivot();
         last_work_ = outcome.work =
             double(outcome.products) * product_cost() + (outcome.solved ? 0 : last_work_);
+        for (const Vector<T>* each :
+             {&extra, &residual, &direction, &image, &metric.mean, &metric.diagonal})
+            each->vacate();
+        workspace_.vacate();
         return outcome;
     }
 
@@ -242,13 +249,15 @@ class Model {
             support.for_feature(l, [&](Index e, Index k) {
                 const T sum = mean[e], centred = sum * inverse[k];
                 const T own = larger(diagonal[e] - centred * sum, T(8 * kEpsilon) * diagonal[e]);
-                const T jitter = kJitter * diagonal[e];
+                const T lacking = request.lacking ? larger(T(request.lacking[e]), T(0)) : 0;
+                const T jitter = kJitter * diagonal[e] + lacking;
                 const T push = residual[e] == 0 ? 0 : std::abs(residual[e] + centred * pull[k]);
                 const T needed = push * per_slope;
                 mean[e] = centred;
                 extra[e] =
                     least + jitter + needed * smaller(T(kFade) * needed / (own + least), T(1));
-                leverage[e] = T(1) / (diagonal[e] + usual + T(kLastingDamping) * needed + pinned);
+                leverage[e] =
+                    T(1) / (diagonal[e] + lacking + usual + T(kLastingDamping) * needed + pinned);
                 diagonal[e] = own + extra[e] + pinned;
             });
         });

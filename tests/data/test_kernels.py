@@ -302,6 +302,8 @@ def limit_rise(last, z, harmless):
 @pytest.mark.parametrize("harmless", [1e-3, 0.1])
 def test_a_probability_rises_only_as_far_as_was_foreseen(harmless, layout, dtype, single):
     for e in examples([*FEW_SHAPES, (3000, 70, 3)], layout, dtype):
+        if e.data.is_wide:  # such rows keep no lag
+            continue
         p, lags = softmax(e.z, axis=1), []
         # With nothing remembered yet, there is no rise to limit.
         check_linearisation(e, *e.linearise(single, limited=True, harmless=harmless), p, p, single)
@@ -378,6 +380,65 @@ def test_a_row_is_drawn_by_its_leverage(layout, single, probe):
     wanted = np.where(p[:, 1] > p[:, 0], np.maximum(p[:, 1] * own, probed), own + probed)
     chance = np.minimum(e.mass * p.min(axis=1) * wanted / 0.7, 1)
     assert (np.abs(drawn - 400 * chance) <= 5 * np.sqrt(400 * chance * (1 - chance)) + 1).all()
+
+
+def wide_example():
+    e = example((150, 4, 300), "sparse")
+    e.choose(0.1)
+    e.use(3 * e.weights.values)
+    assert e.data.is_wide
+    return e
+
+
+@precisions
+def test_a_sample_of_wide_rows_is_unbiased_and_says_what_it_lacks(single):
+    e = wide_example()
+    expected, changes = e.mass[:, None] * e.p, e.rng.normal(size=(*e.z.shape, 4))
+    is_top = expected == expected.max(axis=1, keepdims=True)
+
+    def curvature(table):
+        first, total = (table[:, None] @ changes)[:, 0], table.sum(axis=1, keepdims=True)
+        return table.ravel() @ changes.reshape(-1, 4) ** 2 - (first**2 / (total + 1e-300)).sum(0)
+
+    ratios = []
+    for seed in range(150):
+        found, gradient = e.linearise(**thinly(e, single, seed), finds_lacking=True)
+        table = e.table(found.sample, found.sample.weight)
+        ratios.append(curvature(table) / curvature(expected))
+    error = np.std(ratios, axis=0) / np.sqrt(len(ratios))
+    assert error.max() < 0.03
+    assert (np.abs(np.mean(ratios, axis=0) - 1) < 4 * error).all()
+    counts = e.table(found.sample, found.sample.expected)
+    e.check(counts, expected * (counts > 0), single)
+    e.check(gradient, e.over_support(e.X, e.residuals), single)
+    assert 0 < np.count_nonzero(counts) < np.count_nonzero(expected) / 2
+
+    # With every row drawn, an entry's weight is its count over its chance, times a row's factor.
+    found, _ = e.linearise(**thinly(e, single, 0) | {"noise": 1e-4}, finds_lacking=True)
+    table = e.table(found.sample, found.sample.weight)
+    assert np.count_nonzero(table) < np.count_nonzero(expected)
+    counts = np.where(table > 0, e.table(found.sample, found.sample.expected), expected)
+    factor = (table * is_top).sum(axis=1) / ((counts * is_top).sum(axis=1) + 1e-300)
+    lacking = e.over_support(e.X**2, counts - table / np.where(factor > 0, factor, 1)[:, None])
+    n = e.support.n_weights
+    assert np.abs(lacking[:n]).max() > 1e-4
+    np.testing.assert_allclose(
+        found.sample.lacking[:n], lacking[:n], atol=1e-5 if single else 1e-12
+    )
+
+
+@precisions
+def test_caution_gives_an_unlikely_label_the_curvature_of_its_secant(single):
+    e = wide_example()
+    expected, half = e.mass[:, None] * e.p, e.counts / 2 + 1e-300
+    secant = (half - expected) / np.log(half / (expected + 1e-299))
+    raised = np.where(expected < 0.99 * half, 0.7 * expected + 0.3 * secant, expected)
+    found, gradient = e.linearise(single, caution=0.3)
+    totals = raised.sum(axis=1, keepdims=True) / (e.mass[:, None] + 1e-300)
+    assert (raised > 2 * expected).any()
+    e.check(e.table(found.sample, found.sample.weight), raised * totals, single)
+    e.check(e.table(found.sample, found.sample.expected), expected, single)
+    e.check(gradient, e.over_support(e.X, e.residuals), single)
 
 
 def test_the_seed_decides_the_sample():

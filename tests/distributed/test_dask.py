@@ -261,6 +261,15 @@ class TestShards:
         assert 200 < rows < 800
         assert np.linalg.norm(grams - exact) < 0.25 * np.linalg.norm(exact)
 
+    def test_shards_sum_what_their_samples_of_wide_rows_lack(self):
+        X, y = np.random.default_rng(0).random((600, 2)), np.arange(600) % 300
+        shards = training_data(csr_chunks(X, 150), y, n_jobs=4)[0]
+        at = Weights.from_coef(np.zeros((300, 2)), np.zeros(300))
+        tangent = Tangent(False, 0.0, np.zeros(900), 1.0, np.zeros(2), 0, finds_lacking=True)
+        sample = shards.linearise(at, tangent, np.empty(900)).sample
+        assert len(sample.row) == 0
+        assert_allclose(sample.lacking[:600], (X**2).sum(axis=0).repeat(300) / 300, rtol=0.01)
+
     @pytest.mark.parametrize("chunks", [chunked, csr_chunks])
     def test_a_scan_in_blocks_of_classes_bounds_what_it_leaves_out(self, chunks, monkeypatch):
         monkeypatch.setattr("pianomlr._distributed.sharded._SCAN_VALUES", 60)

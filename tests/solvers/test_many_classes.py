@@ -16,6 +16,8 @@ from pianomlr._data import LocalData, Support, Weights
 from pianomlr._estimators.options import Options
 from pianomlr._estimators.training_data import training_data
 from pianomlr._objective import duality
+from pianomlr._objective.loss import Loss
+from pianomlr._solvers.newton.classwise import ClassSearch
 
 Lasso = partial(PianoClassifier, l1_ratio=1, sparse_coef=True, n_jobs=1)
 
@@ -107,6 +109,58 @@ def test_the_streamed_gap_allows_for_all_that_relabelling_can_add(grouped, shift
     assert (np.linalg.norm(added, 2 if grouped else np.inf, axis=1) <= slack).all()
     sizes = np.abs(gradient.dense_coef().T + added).ravel()
     assert (sizes <= duality._listed_sizes(problem, gradient)).all()
+
+
+@pytest.mark.parametrize("signs", [[1], [-1], [1, -1]])
+def test_a_rare_word_bounds_what_relabelling_can_add(signs):
+    rng, y = np.random.default_rng(0), np.minimum(np.arange(200), 11)
+    X = rng.choice(signs, (200, 30)) * (rng.random((200, 30)) < 0.03)
+    problem = Options(l1_ratio=1).problem(training_data(X.astype(float), y)[0])
+    intercepts = np.log(np.bincount(y)) + np.eye(12)[11] / 10
+    gradient = problem.data.whole_gradient(Weights.empty(30, intercepts)).gradient
+    over, under = np.maximum(gradient.intercepts, 0), np.maximum(-gradient.intercepts, 0)
+    given = (over / np.bincount(y))[y]
+    added = X.T @ (given[:, None] * (under / under.sum() - np.eye(12)[y]))
+    sizes, bounds = gradient.dense_coef().T, duality._listed_sizes(problem, gradient)
+    assert (np.abs(sizes + added).ravel() <= bounds + 1e-12).all()
+    assert (bounds - np.abs(sizes).ravel()).max() < over.max() / 2  # the range alone allows all
+
+
+@pytest.mark.parametrize("l1_ratio", [0, 1])
+@pytest.mark.parametrize("share", [1, 0.5])
+def test_only_the_classes_that_overshoot_are_cut_back(l1_ratio, share):
+    (n, d, m), rng = (900, 20, 300), np.random.default_rng(0)
+    problem = Options(alpha=0.1, l1_ratio=l1_ratio).problem(training_data(*documents(n, d, m))[0])
+    support = Support(d, m, np.flatnonzero(rng.random(d * m) < share))
+    start = Weights(support, np.zeros(support.size))
+    point = Loss(problem).first(start, n, 0.1)
+    score, gradient = np.append(support.score, np.arange(m)), np.empty(support.size)
+    step = -problem.penalty.steepest(start, point.gradient) / 10 * np.where(score == 7, 50, 1)
+    search, before = ClassSearch(problem.penalty, point, step), step.copy()
+    assert problem.value(Weights(support, step)) > point.value
+    for _ in range(3):
+        problem.data.gradient(Weights(support, step), gradient)
+        search.shorten(step, gradient)
+    assert problem.value(Weights(support, step)) < point.value
+    assert set(score[step != before]) == {7}
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"alpha": 0.01, "l1_ratio": 0},
+        {"alpha": 0.05},
+        {"alpha": 0.3, "bounds": (0, 4)},
+        {"alpha": 0.5, "grouped": True},
+    ],
+    ids=["ridge", "lasso", "bounds", "groups"],
+)
+def test_weak_penalties_on_wide_rows_end_where_dense_ones_do(settings):
+    X, y = documents(600, 20, 260)
+    X = sparse.csr_array(X * np.geomspace(0.1, 10, 20))
+    wide, dense = (Lasso(sparse_coef=False, **settings).fit(x, y) for x in (X, X.toarray()))
+    assert wide.converged_
+    assert wide.objective_ == pytest.approx(dense.objective_, rel=1e-6)
 
 
 def test_an_unpenalised_feature_gets_all_its_weights(scans):

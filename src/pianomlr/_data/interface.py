@@ -65,6 +65,9 @@ class Tangent(NamedTuple):
     centre: Floats
     seed: int
     probe: Floats | None = None  # the square of its score under these adds to that leverage
+    # Wide rows have neither a lag nor a probe, but these.
+    caution: float = 0.0  # how much of its secant an unlikely label's curvature gets
+    finds_lacking: bool = False
 
 
 class Sample(NamedTuple):
@@ -80,14 +83,16 @@ class Sample(NamedTuple):
     score: NDArray[np.int32]
     weight: Floats
     expected: Floats
+    lacking: Floats | None = None  # for each weight, the Hessian's diagonal less the sample's
 
     @property
     def weighted(self) -> native.Curvature:
-        return native.Curvature(self.matrix, self.row, self.start, self.score, self.weight)
+        entries = self.row, self.start, self.score, self.weight
+        return native.Curvature(self.matrix, *entries, self.lacking)
 
     @property
     def unweighted(self) -> native.Curvature:
-        return self._replace(weight=self.expected).weighted
+        return self._replace(weight=self.expected, lacking=None).weighted
 
 
 class Linearisation(NamedTuple):
@@ -134,6 +139,11 @@ class Data(ABC):
     offset_spread: float  # no two classes' offsets in one row differ by more
     workspace: native.Workspace
     traffic: object = None  # with the workers that hold the rows, if any: for `verbose` to print
+
+    @property
+    def is_wide(self) -> bool:
+        """Sparse rows with so many classes that each class meets any other only here and there."""
+        return self.is_sparse and self.n_scores > native.many_scores()
 
     @property
     @abstractmethod

@@ -128,10 +128,11 @@ class LocalData(Data):
         self, weights: Weights, tangent: Tangent, out: Floats, single: bool = False
     ) -> Linearisation:
         x, y, support = self._arguments(weights.support, single)
+        how, lacking = tangent[:-1], np.empty(len(out)) if tangent.finds_lacking else None
         found = native.linearise(
-            x, y, support, weights.values, self._tangent, *tangent, out, single, self.workspace
+            x, y, support, weights.values, self._tangent, *how, out, lacking, single, self.workspace
         )
-        return Linearisation(*found[:3], Sample(x, *found[3:]))
+        return Linearisation(*found[:3], Sample(x, *found[3:], lacking))
 
     def hessian(self, weights: Weights, centre: Floats) -> Floats:
         support = weights.support

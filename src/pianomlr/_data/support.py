@@ -71,6 +71,17 @@ class Support:
             return values.reshape(-1, self.n_scores) @ np.ones(self.n_scores)
         return np.bincount(self.feature, values, self.n_features).astype(np.float64, copy=False)
 
+    def per_score(self, a: Floats, b: Floats, factors: Floats | None = None) -> Floats:
+        """Each score's part of the product of two vectors. With `factors`, one for each feature,
+        the intercepts have none."""
+        n, m = self.n_weights, self.n_scores
+        intercepts = a[n:] * b[n:] * (factors is None)
+        factors = np.ones(self.n_features) if factors is None else factors
+        if self.is_full:
+            tables = a[:n].reshape(-1, m), b[:n].reshape(-1, m)
+            return np.asarray(np.einsum("l,lk,lk->k", factors, *tables) + intercepts)
+        return np.bincount(self.score, factors[self.feature] * a[:n] * b[:n], m) + intercepts
+
     def by_score(self) -> tuple[Indices, Indices]:
         """The weights' places in order of score, and where among those each score starts."""
         order = self.score.argsort(kind="stable")
@@ -80,12 +91,6 @@ class Support:
         """For NumPy's work on all the weights, whose temporaries then stay in cache."""
         height = max(1, _BLOCK_WEIGHTS // self.n_scores)
         return (slice(first, first + height) for first in range(0, self.n_features, height))
-
-    def holds(self, keys: Indices) -> bool:
-        if self.is_full:
-            return True
-        position = self.keys.searchsorted(keys)
-        return bool((position < self.n_weights).all() and (self.keys[position] == keys).all())
 
     def places_in(self, keys: Indices) -> Indices:
         """Where increasing `keys` hold one of this support's."""
@@ -146,6 +151,13 @@ class Weights:
 
     def on(self, support: Support) -> Floats:
         return support.transfer(self.values, self.support)
+
+    def scale_scores(self, factors: Floats) -> None:
+        """Multiplies each score's weights and intercept by its factor, in place."""
+        if self.support.is_full:
+            self.values.reshape(-1, len(factors))[:] *= factors
+        else:
+            self.values[:] *= np.append(factors[self.support.score], factors)
 
     def keep(self, kept: Mask) -> Weights:
         """Only the weights marked in `kept`."""

@@ -207,10 +207,12 @@ class ShardedData(Data):
             orders = enumerate(zip(self._quota.allowances, self._store.held, strict=True))
             answers = self._ask_at(weights, question, list(map(self._cluster.message, orders)))
             sums, parts = self._cluster.reduce_and_gather(_add_each, answers)
-            loss, doubt, least, out[:], sizes = sums
+            loss, doubt, least, out[:], lacking, sizes = sums
             self._quota.learn(sizes, tangent)
             if all(parts):
                 sample = self._store.joined(parts)
+                if tangent.finds_lacking:
+                    sample = sample._replace(lacking=np.array(lacking))
                 return Linearisation(float(loss), float(doubt), min(least), sample)
             # Without a lag, the same noise draws the same sample, whose parts now have room.
             noise, tangent = tangent.noise, tangent._replace(limited=False)
@@ -342,7 +344,8 @@ def _linearise(
         tangent = tangent._replace(limited=False)
     loss, doubt, least, sample = data.linearise(weights, tangent, gradient, single)
     size, part = part_within(allowance, data, sample, held)
-    return (loss, doubt, [least], gradient, [size]), part
+    lacking = 0.0 if sample.lacking is None else sample.lacking
+    return (loss, doubt, [least], gradient, lacking, [size]), part
 
 
 def _normalisers(data: LocalData, weights: Weights) -> Floats:

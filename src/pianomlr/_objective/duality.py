@@ -134,11 +134,21 @@ def _slack(problem: Problem, over: Floats, under: Floats) -> Floats:
 
 
 def _listed_sizes(problem: Problem, gradient: Weights) -> Floats:
-    """Relabelling takes off a class's excess times a mean of the feature, which is in its range."""
-    support, summary = gradient.support, problem.data.summary
-    excess = gradient.intercepts[support.score] * problem.intercept
-    ends = np.array([summary.low, summary.high])[:, support.feature]
-    return np.asarray(np.abs(gradient.values[: support.n_weights] - excess * ends).max(axis=0))
+    """Relabelling takes off a class's excess times a mean of the feature over the rows that move.
+
+    That mean is in the feature's range. Nor can those rows hold more than the whole column does.
+    """
+    support, summary, totals = gradient.support, problem.data.summary, problem.data.class_totals
+    excess = gradient.intercepts * problem.intercept
+    over, under = np.maximum(excess, 0), np.maximum(-excess, 0)
+    # The most of any row that a class loses or gains.
+    shares = over / totals + (over / totals).max() * under / (under.sum() or 1)
+    is_one_signed = summary.low * summary.high >= 0
+    usual = np.sqrt(summary.mean**2 + summary.variance * ~is_one_signed)
+    most = shares[support.score] * totals.sum() * usual[support.feature]
+    shifts = excess[support.score] * np.array([summary.low, summary.high])[:, support.feature]
+    ends = gradient.values[: support.n_weights] - shifts.clip(-most, most)
+    return np.asarray(np.abs(ends).max(axis=0))
 
 
 def _contenders(problem: Problem, scan: Scan, over: Floats, under: Floats) -> Indices | None:

@@ -17,6 +17,7 @@ _FEW_SCORES = 64  # with more, remembering so many entries would take too much m
 _LEAST_EMPHASIS, _MOST_EMPHASIS, _EMPHASIS_GROWTH = 1.0, 1e5, 10.0
 _MEMORY = 0.9  # of a probe: rows that held the last few steps back will hold later ones too
 _SURPRISE = 5  # a first sample is drawn again if the doubt is lower than expected by this factor
+_FEW_MET = 5  # sampled entries in a column: with that many, a weight is seldom left without any
 _LASSO_CURVATURE = 0.05  # times l1 and the column's reach: the least that a moving weight soon has
 # Float32 values count as this much larger, so that a precise one of the same point is not above.
 SINGLE_ERROR = 1e-6
@@ -41,8 +42,8 @@ class Loss:
     """Entries of the curvature are sampled by `leverage`, about the inverse of the Hessian's
     diagonal, which each step renews. A step on the sample errs by a share `noise` of its gain."""
 
-    def __init__(self, problem: Problem, seed: int = 0) -> None:
-        self.problem, self._seed = problem, seed
+    def __init__(self, problem: Problem, seed: int = 0, caution: float = 0.0) -> None:
+        self.problem, self._seed, self.caution = problem, seed, caution
         self.leverage: Floats | None = None
         self._gradient = np.empty(0)  # one for all points: fresh pages cost as much as a pass
         self._probe: Floats | None = None
@@ -78,14 +79,21 @@ class Loss:
         """
         data, gradient = self.problem.data, self._gradient
         self._seed = (self._seed + 1) % 2**31
-        is_fine = self._probe is not None and data.n_scores <= _FEW_SCORES
-        share = _HARMLESS_IF_PROBED if is_fine else _HARMLESS
-        harmless = share * doubt / data.class_totals.sum()
-        centre = self.problem.shift(single)
-        tangent = Tangent(limited, harmless, self.leverage, noise, centre, self._seed, self._probe)
+        tangent = Tangent(False, 0.0, self.leverage, noise, self.problem.shift(single), self._seed)
+        if data.is_wide:
+            # A ridge holds every direction that the sample may miss.
+            lacks = self.leverage is not None and not self.problem.penalty.is_smooth
+            tangent = tangent._replace(caution=self.caution * (doubt > 0), finds_lacking=lacks)
+        else:
+            is_fine = self._probe is not None and data.n_scores <= _FEW_SCORES
+            share = _HARMLESS_IF_PROBED if is_fine else _HARMLESS
+            harmless = share * doubt / data.class_totals.sum()
+            tangent = tangent._replace(limited=limited, harmless=harmless, probe=self._probe)
         loss, doubt, least, sample = data.linearise(weights, tangent, gradient, single)
+        if sample.lacking is not None:
+            sample.lacking[: weights.support.n_weights] *= _thinness(data, weights.support, sample)
         value = self._value(weights, loss, single)
-        return Point(weights, value, loss, gradient, sample, limited, single, doubt, least)
+        return Point(weights, value, loss, gradient, sample, tangent.limited, single, doubt, least)
 
     def probe(self, step: Floats, gain: float, sample: Sample, noise: float) -> None:
         """The diagonal misses the weak directions in which correlated columns cancel, but steps lie
@@ -118,8 +126,8 @@ class Loss:
         )
 
     def evaluate(self, weights: Weights, last: Point) -> Point:
-        """The objective alone, which is cheaper. The model stays `last`'s."""
-        loss = self.problem.data.gradient(weights, np.empty(weights.support.size), last.single)
+        """The objective and its gradient, which are cheaper than a model."""
+        loss = self.problem.data.gradient(weights, self._gradient, last.single)
         value, doubt = (
             self._value(weights, loss, last.single),
             last.doubt * min(loss / last.loss, 1),
@@ -132,6 +140,18 @@ class Loss:
 
 def _pass_size(data: Data) -> float:
     return (data.entries + 20.0 * data.n_rows) * data.n_scores
+
+
+def _thinness(data: Data, support: Support, sample: Sample) -> Floats:
+    """For each weight, near 1 if few sampled entries are likely to meet it, and else near 0.
+
+    What many entries lack is only noise, and would stiffen the weak directions of common columns.
+    """
+    squares = data.summary.mean**2
+    density = squares / (squares + data.summary.variance + 1e-300)
+    entries = np.bincount(sample.score, minlength=support.n_scores)
+    met = density[support.feature] * entries[support.score]
+    return np.asarray(1 / (1 + (met / _FEW_MET) ** 2))
 
 
 def _corrected(likely: Floats, known: Floats, n_weights: int) -> Floats:

@@ -66,6 +66,10 @@ class Penalty:
             weights.support.native, self.l1, self.l2, self.grouped, weights.values
         )
 
+    def ridge_gradient(self, weights: Weights) -> Floats:
+        support = weights.support
+        return np.append(self.l2[support.feature], np.zeros(support.n_scores)) * weights.values
+
     def steepest(self, weights: Weights, gradient: Floats) -> Floats:
         """The shortest subgradient, given the gradient of everything but the lasso."""
         if self.is_smooth:

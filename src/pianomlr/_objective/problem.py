@@ -62,7 +62,7 @@ class Problem:
         data, large = self.data, self.frugal and self.everything.size > 2**22
         if self.penalty.bounds is not None:  # the largest gradients may be those that bounds bear
             return False
-        return data.n_scores > 1 and (large or (data.is_sparse and data.n_scores > 256))
+        return data.n_scores > 1 and (large or data.is_wide)
 
     @cached_property
     def suits_single(self) -> bool:
@@ -141,10 +141,8 @@ class Problem:
 
     def evaluate(self, weights: Weights, gradient: Floats) -> float:
         """The convex part of the objective. The gradient of its smooth part goes to `gradient`."""
-        support, loss = weights.support, self.data.gradient(weights, gradient)
-        gradient[: support.n_weights] += (
-            self.penalty.l2[support.feature] * weights.values[: support.n_weights]
-        )
+        loss = self.data.gradient(weights, gradient)
+        gradient += self.penalty.ridge_gradient(weights)
         return loss + self.penalty.convex_value(weights)
 
     def value(self, weights: Weights) -> float:

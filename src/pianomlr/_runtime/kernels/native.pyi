@@ -60,6 +60,7 @@ def gradient(
 def class_sums(
     x: Matrix, y: Targets, support: Support, out: Floats, workspace: Workspace, /
 ) -> None: ...
+def many_scores() -> int: ...
 def linearise(
     x: Matrix,
     y: Targets,
@@ -73,7 +74,9 @@ def linearise(
     centre: Floats,
     seed: int,
     probe: Floats | None,
+    caution: float,
     out: Floats,
+    lacking: Floats | None,
     single: bool,
     workspace: Workspace,
 ) -> tuple[float, float, float, Indices, Indices, _Int32s, Floats, Floats]: ...
@@ -131,7 +134,13 @@ def scan(
 @final
 class Curvature:
     def __init__(
-        self, x: Matrix, row: Indices, start: Indices, score: _Int32s, weight: Floats, /
+        self,
+        x: Matrix,
+        row: Indices,
+        start: Indices,
+        score: _Int32s,
+        weight: Floats,
+        lacking: Floats | None = None,
     ) -> None: ...
 
 @final

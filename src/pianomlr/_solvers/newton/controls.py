@@ -16,6 +16,8 @@ _CHEAP_NOISE = 0.02  # worth having where products on the sample cost less than 
 _CHEAP = 0.25  # of a pass
 _FEW_ENTRIES = 2**17  # in a sample that may grow for that reason: its memory is not cheap
 _FINEST = 3e-3  # of either share, however poorly a fit gets on
+_FEW_WIDE_ENTRIES = 2**21  # near the optimum, where the class with the worst sample sets the pace
+_FULL_CAUTION = 0.04  # of the objective: a gain that moves scores far beyond their tangents
 _TRUST = 3.0  # a change of score: beyond it, exp() is nothing like its quadratic model
 _NEWCOMERS_TRUST = 12.0  # two successes' worth
 _MOST_TRUST = 1e15  # the damping is then below rounding error
@@ -42,39 +44,54 @@ class Controls:
     work: float = 0.0  # of the last solve, in processor cycles
     patience: int = _PATIENCE
     steps: int = 0
+    share: float = 1.0  # of the objective, that the last step foresaw as its gain
     is_ill_conditioned: bool = False  # a pivot or a line search has shown it
     leverage: Weights | None = None  # on the last working set
     most_noise: float = _NOISE  # that has not been found wanting
 
-    @classmethod
-    def for_problem(cls, problem: Problem) -> "Controls":
+    @staticmethod
+    def for_problem(problem: Problem) -> "Controls":
         totals, is_smooth = problem.data.class_totals, problem.penalty.is_smooth
-        return cls(problem.suits_single, float(totals.sum() - totals.max()), is_smooth)
+        kind = WideControls if problem.data.is_wide else Controls
+        return kind(problem.suits_single, float(totals.sum() - totals.max()), is_smooth)
 
     @property
     def quadratic(self) -> float:
         return _WARY_QUADRATIC if self.is_smooth and self.is_ill_conditioned else QUADRATIC
 
+    @property
+    def caution(self) -> float:
+        """Of a `Tangent`. Scores move by about the root of a step's gain."""
+        return float(min(self.share / _FULL_CAUTION, 1) ** 0.5)
+
+    @property
+    def _few_entries(self) -> int:
+        return _FEW_ENTRIES
+
     def for_neighbour(self) -> "Controls":
         """For the next fit of a path. Its mishaps need not recur, so the caution is dropped."""
-        kept = {name: getattr(self, name) for name in ("noise", "work", "steps", "leverage")}
-        return Controls(self.single, self.doubt, self.is_smooth, **kept)
+        kept = {
+            name: getattr(self, name) for name in ("noise", "work", "steps", "leverage", "share")
+        }
+        return type(self)(self.single, self.doubt, self.is_smooth, **kept)
 
-    def after_solve(
-        self, problem: Problem, entries: int, pivot: float, work: float, rate: float
-    ) -> None:
+    def after_gain(self, share: float, rate: float) -> None:
+        """A step foresees this `share` of the objective, which is `rate` times the last one's."""
+        self.share = share
+        if share <= QUADRATIC and rate > _SLOW + self.forcing:
+            self.forcing = max(self.forcing / 3, _FINEST)
+
+    def after_solve(self, problem: Problem, entries: int, pivot: float, work: float) -> None:
         self.work, self.steps = work, self.steps + 1
         self.single &= pivot > _SINGLE_PIVOT
         # With more weights than rows, nearly all rows are in the sample anyway.
         if problem.data.n_rows > problem.everything.size and pivot < _WEAK_PIVOT:
             self._beware()
         passes = work / _pass_cycles(problem.data)
-        if passes < _CHEAP and self.noise > _CHEAP_NOISE and entries < _FEW_ENTRIES:
+        if passes < _CHEAP and self.noise > _CHEAP_NOISE and entries < self._few_entries:
             self.noise = max(self.noise / 2, _CHEAP_NOISE)
         elif passes > 4 * _CHEAP:
             self.noise = min(self.noise * 2, self.most_noise)
-        if rate > _SLOW + self.forcing:
-            self.forcing = max(self.forcing / 3, _FINEST)
 
     def after_success(self, achieved: float | None, lags: bool, is_sampled: bool) -> None:
         """A full step made this share of its predicted gain, if rounding shows it.
@@ -117,6 +134,23 @@ class Controls:
         self.is_ill_conditioned = True
         if self.is_smooth:
             self.forcing = min(self.forcing, _WARY_FORCING)
+
+
+@dataclass
+class WideControls(Controls):
+    """Each class's step is cut on its own, so a few poor ones need not hold back the rest."""
+
+    trust: float = _NEWCOMERS_TRUST
+
+    @property
+    def _few_entries(self) -> int:
+        return _FEW_WIDE_ENTRIES if self.share < QUADRATIC else _FEW_ENTRIES
+
+    def after_success(self, achieved: float | None, lags: bool, is_sampled: bool) -> None:
+        self.trust = min(self.trust * 2, _MOST_TRUST)
+
+    def before_growth(self) -> None:
+        pass
 
 
 def _pass_cycles(data: Data) -> float:

@@ -17,6 +17,7 @@ from ..._runtime.kernels import native
 from ..._runtime.types import Floats
 from ..monitor import Monitor
 from ..result import Status
+from .classwise import ClassSearch
 from .controls import QUADRATIC, Controls
 
 _WILD = 20  # times its predicted gain: a rise that, near the optimum, ends the patience at once
@@ -24,6 +25,8 @@ _DEEPEST_CUT = 0.3  # of a step's length: the loss rises far faster than a parab
 _REVIEW = 64  # steps, after which a fit is judged however far it has to go
 _ARMIJO = 1e-4  # the share of its predicted gain that a step must make
 _FAIR = 0.25  # the share of its predicted gain that may end the steps on a support
+_AMPLE = 0.5  # the share below which the classes that overshot are worth another pass
+_MOST_CUTS = 3  # of those; then all are cut alike
 _SINGLE_NOISE = 3e-8  # of an objective in float32
 _SINGLE_GAIN = 1e-6  # of the objective: the least gain that float32 can be trusted to show
 _EXACT_FORCING = 1e-3  # where a problem is too small to sample, a step costs more than its solve
@@ -48,7 +51,7 @@ class Newton:
         leverage: Floats | None = None,
     ) -> None:
         self.problem, self.monitor, self.controls = problem, monitor, controls
-        self.loss = Loss(problem, monitor.seed + controls.steps * 100)
+        self.loss = Loss(problem, monitor.seed + controls.steps * 100, controls.caution)
         self.step, self._rate = Step(np.zeros(start.support.size), np.inf, False), 0.0
         self._failures = 0  # in a row
         self._is_near = False  # the first of those had little to gain
@@ -118,6 +121,8 @@ class Newton:
 
     def _advance(self, last: bool) -> bool:
         """One step. False if rounding errors leave no way down."""
+        if self.problem.data.is_wide:
+            return self._advance_by_class(last)
         is_plain = not (self.point.lags or self._failures)  # a descent direction from the best
         self._solve()
         if self._take(self._moved(self.point.weights), last):
@@ -135,21 +140,46 @@ class Newton:
             self._linearise(self._moved(self.weights), self.step.gain)
         return self._backtrack()
 
-    def _take(self, moved: Weights, last: bool) -> bool:
-        """Moves there, with no more of a model than is likely to be used. Is it the best yet?"""
-        gain, is_smooth = self.step.gain, self.controls.is_smooth
+    def _advance_by_class(self, last: bool) -> bool:
+        """Wide rows keep no lag. Instead, the classes that went too far are cut back."""
+        if self.point.lags:  # it was only evaluated
+            self._linearise(self.weights, self.step.gain)
+        self._solve()
+        search = ClassSearch(self.problem.penalty, self.point, self.step.values)
+        for cuts in range(_MOST_CUTS + 1):
+            self._reach(self._moved(self.weights), last)
+            wanted = _AMPLE * self.step.gain - _SINGLE_NOISE * self.value
+            if cuts == _MOST_CUTS or self.value - self.point.value >= wanted:
+                break
+            if (left := search.shorten(self.step.values, self.point.gradient)) == 1:
+                break
+            self.step = self.step._replace(gain=left * self.step.gain)
+        if cuts:
+            self.controls.after_failure()
+        return self._accept() or self._backtrack()
+
+    def _reach(self, moved: Weights, last: bool) -> None:
+        """Moves there, with no more of a model than is likely to be used."""
+        gain = self.step.gain
+        is_final = not self._is_far(gain) and gain <= self.monitor.tol * self.value
         if last:
             self.point = self.loss.evaluate(moved, self.point)
+        elif is_final and not (self.ends_sampled or self.point.is_stale):
+            self.point = self.loss.shifted(moved, self.point)
+        else:
+            self._linearise(moved, gain, limited=self._is_far(gain))
+
+    def _take(self, moved: Weights, last: bool) -> bool:
+        """Moves there. Is it the best yet?"""
+        gain, is_smooth = self.step.gain, self.controls.is_smooth
+        if last:
+            self._reach(moved, last)
             fall = self.value - self.point.value
             if self._is_fair(fall) and self._accept():
                 return True
             if -fall > max(gain, _SINGLE_GAIN * self.value) and not is_smooth:
                 return False  # a model of this point would be large, and go unused
-        is_final = not self._is_far(gain) and gain <= self.monitor.tol * self.value
-        if is_final and not (self.ends_sampled or self.point.is_stale):
-            self.point = self.loss.shifted(moved, self.point)
-        else:
-            self._linearise(moved, gain, limited=self._is_far(gain))
+        self._reach(moved, last=False)
         return self._accept()
 
     def _may_recover(self) -> bool:
@@ -185,15 +215,18 @@ class Newton:
         )
         self.step = Step(values, gain if gain >= 0 else np.inf, solved)
         self._rate = min(gain / last, _SLOWEST) if 0 < last < np.inf and gain >= 0 else 0.0
-        if controls.is_ill_conditioned:
+        if controls.is_ill_conditioned and not self.problem.data.is_wide:
             self.loss.probe(values, gain, point.sample, controls.noise)
-        rate = self._rate * (gain <= QUADRATIC * self.value)
-        controls.after_solve(self.problem, len(point.sample.score), pivot, work, rate)
+        controls.after_gain(self.step.gain / self.value, self._rate)
+        controls.after_solve(self.problem, len(point.sample.score), pivot, work)
+        self.loss.caution = controls.caution
 
     def _linearise(self, weights: Weights, gain: float, limited: bool = False) -> None:
         """After a step with this `gain`, which says how precise the next must be."""
         controls = self.controls
-        single = controls.single and gain > max(self.monitor.tol, _SINGLE_GAIN) * self.value
+        # A float32 value, which counts as too high, could not beat a precise one.
+        single = controls.single and self.point.single
+        single = single and gain > max(self.monitor.tol, _SINGLE_GAIN) * self.value
         doubt = (self.point.doubt if limited else controls.doubt) * self._is_far(gain)
         del self.point  # before its successor is allocated
         self.point = self.loss.linearise(weights, controls.noise, single, doubt, limited)

@@ -27,6 +27,8 @@ _NEARLY_ONE = 1.5  # a smaller multiple is not worth a round
 _ROUND = 0.01  # a round ends once its steps gain this share of its first
 _FORCING = 0.3  # looser than usual, since the next set or scan will change the model
 _MOST_STEPS = 30  # in a round, so that limits and checkpoints are not kept waiting
+_FARTHEST = 50  # that a late newcomer is taken to move a score: all is saturated long before
+_NEGLIGIBLE = 0.1  # of tol, which violators outside the last set may be left to gain
 _SINGLE_TOL = 1e-7  # the finest for which a copy of the columns may be rounded to float32
 _SPENT = 1e-10  # of the objective: with less to gain on such a copy, its rounding is what is left
 
@@ -66,8 +68,8 @@ class WorkingSets:
             else:
                 left = self._left(recorded - least)
                 self.monitor.record(recorded := min(recorded, least), best, left)
-            support, violators, is_complete = self._choose(weights)
-            is_kept = self._newton is not None and weights.support.holds(violators)
+            support, outside, is_complete = self._choose(weights)
+            is_kept = self._newton is not None and outside <= _NEGLIGIBLE * self._judge.tol * value
             if is_settled and is_kept and (fit := self._judged(weights, value)):
                 return fit
             if status := self.monitor.limit() or (status if is_kept or was_stalled else None):
@@ -95,6 +97,17 @@ class WorkingSets:
         is_near = newton is not None and newton.left <= max(judge.tol * newton.value, judge.least)
         return is_near and self._multiple == 1
 
+    def _is_scan_premature(self, newton: Newton) -> bool:
+        """Whether the set's own gap is still too wide for a verdict, where scans are dear."""
+        is_gaining = newton.step.gain > _SPENT * newton.value
+        if not (self.problem.streams and self._is_settled() and is_gaining):
+            return False
+        point, inner = newton.point, newton.problem
+        scan = Scan(point.loss, Weights(point.weights.support, point.gradient))
+        scan = scan._replace(largest=np.zeros(inner.data.n_features), norms=scan.feature_norms())
+        gap = duality_gap(inner, point.weights, scan, point.value)
+        return gap > self._judge.widest_gap * point.value
+
     def _left(self, fall: float) -> float:
         """An estimate, after a round with this `fall`. Its steps saw only their own set."""
         assert self._newton is not None
@@ -113,8 +126,9 @@ class WorkingSets:
             return self._scan(weights, precise)
         return value
 
-    def _choose(self, weights: Weights) -> tuple[Support, Indices, bool]:
-        """The next set, the keys of the zeros that should not be, and whether it has all those."""
+    def _choose(self, weights: Weights) -> tuple[Support, float, bool]:
+        """The next set, the most that violators outside the last may gain, and whether the next
+        has all the violators."""
         problem, penalty, m = self.problem, self.problem.penalty, weights.support.n_scores
         lowest = max(1, _MOST_FALL * self._multiple) if self._multiple < np.inf else 1
         keys, pull = penalty.exceeding(self.scan, _NEAR * lowest * problem.hurdle)
@@ -138,14 +152,16 @@ class WorkingSets:
         else:
             is_zero[nonzero.support.places_in(keys)] = False
         keys, excess = keys[is_zero], (pull - self._multiple * l1)[is_zero]
-        violators = keys[excess > 0]
+        violators = np.flatnonzero(excess > 0)
+        missed = np.delete(violators, weights.support.places_in(keys[violators]))
+        outside = excess[missed] @ (_FARTHEST / problem.reach[keys[missed] // m])
         if len(keys) > room:
             promise = excess / np.maximum(problem.scale[keys // m], 1e-300)
             keys = keys[np.argpartition(-promise, room)[:room]]
         is_complete = self._multiple == 1 and len(violators) <= room
         if self.scan.largest is not None and not penalty.grouped:
             is_complete &= bool((self.scan.largest <= problem.hurdle).all())
-        return widened(problem, nonzero.support, keys), violators, is_complete
+        return widened(problem, nonzero.support, keys), float(outside), is_complete
 
     def _round(
         self,
@@ -177,6 +193,8 @@ class WorkingSets:
             status = newton.descend(np.inf, last=not is_complete)
             if is_complete and not (status or self._is_settled()):
                 status = newton.descend(judge.tol, max(share * newton.step.gain, judge.least))
+        while not status and is_complete and self._is_scan_premature(newton):
+            status = newton.descend(np.inf)
         self._is_resumable, leverage = is_complete, newton.loss.leverage
         # A first guess takes a column's curvature to be spread evenly, which suits dense ones.
         if leverage is not None and self.problem.data.is_sparse and self._alignment.is_identity:
