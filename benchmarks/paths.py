@@ -19,6 +19,7 @@ CASES = [
     "url-l1",
     "digits-l1",
     "poker-l2",
+    "nakayama-l2",
     "letter-l1",
     "isolet-weak-l1",
     "ohsumed-counts-l1",

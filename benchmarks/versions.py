@@ -13,14 +13,13 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
-from importlib import import_module
 from pathlib import Path
 from statistics import geometric_mean
 from typing import Any, NamedTuple
 
 from .cases import Case, case_sets, load_cases
 from .scaling import print_table, timed
-from .worker import megabytes, reset_peak_memory
+from .worker import import_from, megabytes, reset_peak_memory
 
 ROOT = Path(__file__).resolve().parents[1]
 _TARGET = 1e-6  # the relative distance from the optimum that a fit must reach
@@ -64,13 +63,7 @@ def started(source: Path) -> Iterator[Build]:
 
 def serve(source: str) -> None:
     """The other end of a `Build`."""
-    # An editable install's finder knows where this checkout's kernels are, but it comes before
-    # the path, and would answer for the other build too.
-    if Path(source) != ROOT / "src":
-        sys.meta_path[:] = [f for f in sys.meta_path if "editable" not in type(f).__module__]
-    pianomlr, load = import_module("pianomlr"), lru_cache(maxsize=1)(Case.load)
-    if not Path(pianomlr.__file__).is_relative_to(source):
-        raise SystemExit(f"pianomlr was imported from {pianomlr.__file__}, not from {source}.")
+    pianomlr, load = import_from(source), lru_cache(maxsize=1)(Case.load)
     warnings.simplefilter("ignore")
     pianomlr.PianoClassifier().fit([[0.0], [1.0], [2.0]], [0, 1, 2])  # for its lazy imports
     print("ready", flush=True)

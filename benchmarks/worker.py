@@ -148,18 +148,22 @@ def _answer(trial: dict[str, Any]) -> dict[str, Any]:
     return _measure(case, trial)
 
 
-def _import_from(source: str) -> None:
-    """Make pianomlr that of another build."""
-    # An editable install's finder comes before the path, and would answer for every build.
-    sys.meta_path[:] = [each for each in sys.meta_path if "editable" not in type(each).__module__]
+def import_from(source: str) -> Any:
+    """The pianomlr of the build in `source`, which may be this checkout's."""
+    # An editable install's finder knows where this checkout's kernels are, but it comes before
+    # the path, and would answer for another build too.
+    if Path(source) != Path(__file__).resolve().parents[1] / "src":
+        sys.meta_path[:] = [f for f in sys.meta_path if "editable" not in type(f).__module__]
     sys.path.insert(0, source)
-    if not Path(import_module("pianomlr").__file__ or "").is_relative_to(source):
+    pianomlr = import_module("pianomlr")
+    if not Path(pianomlr.__file__ or "").is_relative_to(source):
         raise SystemExit(f"There is no build of pianomlr in {source}.")
+    return pianomlr
 
 
 def main() -> None:
     for source in sys.argv[1:]:
-        _import_from(source)
+        import_from(source)
     warnings.simplefilter("ignore")
     answers = os.fdopen(os.dup(1), "w")
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # some peers print whatever they are told

@@ -62,9 +62,9 @@ nb::object joined(Tangent& tangent, std::vector<T> Sample::* field) {
 nb::tuple linearise(const Matrix& x, const Owned<Targets>& y, const Owned<Support>& support,
                     In<double> weights, Tangent& tangent, bool limited, double harmless,
                     std::optional<In<double>> leverage, double noise, In<double> centre,
-                    std::uint64_t seed, std::optional<In<double>> probe, double caution,
-                    Out<double> out, std::optional<Out<double>> lacking, bool single,
-                    Workspace& workspace) {
+                    std::uint64_t seed, std::optional<In<double>> probe, bool classwise,
+                    double caution, Out<double> out, std::optional<Out<double>> lacking,
+                    bool single, Workspace& workspace) {
     require(length(centre) == x.features(), "expected one centre per feature");
     Pass pass{support.view, over(support, weights), support.view, over(support, out)};
     pass.tangent = &tangent, pass.centre = centre.data();
@@ -74,7 +74,7 @@ nb::tuple linearise(const Matrix& x, const Owned<Targets>& y, const Owned<Suppor
     double loss, doubt = 0, least = 1;
     {
         Computing computing(workspace);
-        tangent.how = {limited, harmless, noise, seed, caution};
+        tangent.how = {limited, harmless, noise, seed, classwise, caution};
         loss = run(x, y.view, pass, single, workspace);
     }
     std::vector<Index> start{0};
@@ -99,11 +99,10 @@ void bind_rows(nb::module_& module) {
     module.def("gradient", gradient, "x"_a, "y"_a, "support"_a, "weights"_a, "summed"_a,
                "out"_a.noconvert(), "single"_a, "workspace"_a,
                "log_normalisers"_a.noconvert() = nb::none());
-    module.def("many_scores", [] { return kManyScores; });
     module.def("class_sums", class_sums);
     nb::class_<Tangent>(module, "Tangent").def(nb::init<>());
     module.def("linearise", linearise, "x"_a, "y"_a, "support"_a, "weights"_a, "tangent"_a,
                "limited"_a, "harmless"_a, "leverage"_a.none(), "noise"_a, "centre"_a, "seed"_a,
-               "probe"_a.none(), "caution"_a, "out"_a.noconvert(), "lacking"_a.noconvert().none(),
-               "single"_a, "workspace"_a);
+               "probe"_a.none(), "classwise"_a, "caution"_a, "out"_a.noconvert(),
+               "lacking"_a.noconvert().none(), "single"_a, "workspace"_a);
 }

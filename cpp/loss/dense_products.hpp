@@ -34,7 +34,7 @@ class DenseProducts {
     const Layout& sums() const { return sums_; }
     double work() const { return double(x_.entries() + 10 * x_.rows) * double(scores_ + 2); }
 
-    Tile<T> open(Index first, Index end) {
+    Tile<T> open(Index first, Index end, bool) {
         const bool in_place = first < in_place_end_;
         const Index rows =
             std::min(height_, (in_place ? std::min(end, in_place_end_) : end) - first);

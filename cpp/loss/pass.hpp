@@ -71,6 +71,7 @@ double run_pass(const Matrix& x, const Targets& targets, const Pass& pass, Works
     if (leverage) lay_out(shape.weights(), pass.leverage, leverage, T(0), workspace.threads);
     if (probe) lay_out(shape.weights(), pass.probe, probe, T(0), workspace.threads);
     if (pass.tangent) pass.tangent->template prepare<T>(parts);
+    const bool lags = pass.tangent && !(pass.tangent->how.classwise && targets.scores > 1);
 
     std::vector<double> losses(parts);
     std::vector<T*> sums(parts), lacking(parts);
@@ -84,7 +85,7 @@ double run_pass(const Matrix& x, const Targets& targets, const Pass& pass, Works
             double loss = 0;
             for (Index first = x.first_row_of(int(part), parts);
                  first < end && !Pool::cancelled();) {
-                const Tile<T> tile = products.open(first, end);
+                const Tile<T> tile = products.open(first, end, lags);
                 fill_scores(tile, weights + intercepts);
                 if (pass.weights) products.forward(tile, weights);
                 loss += transform(tile);
@@ -106,14 +107,16 @@ double run_pass(const Matrix& x, const Targets& targets, const Pass& pass, Works
             return squares;
         };
         if constexpr (kIsSparse<Matrix>)
-            if (pass.tangent && targets.scores > kManyScores) {
+            if (pass.tangent && !lags) {
                 WideLineariser<T> linearise(targets, pass.tangent->how, pass.tangent->parts[part],
                                             int(part));
                 return for_tiles([&](const Tile<T>& tile) {
                     if (!leverage) return linearise(tile, nullptr);
                     const Tile<T> squares = leverages(tile);
                     const double loss = linearise(tile, squares.z.values);
-                    if (pass.lacking) products.template backward<true>(squares, lacking[part]);
+                    if (!pass.lacking) return loss;
+                    products.template backward<true>(squares, lacking[part]);
+                    add_score_sums(squares, lacking[part] + shape.sums().size);
                     return loss;
                 });
             }

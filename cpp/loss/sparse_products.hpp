@@ -5,9 +5,6 @@
 #include "loss/layout.hpp"
 #include "loss/softmax.hpp"
 
-// Beyond this, sparse rows are "wide": a vector of them for each score would not stay in cache.
-constexpr Index kManyScores = 256;
-
 template <class X, class T>
 class SparseProducts {
   public:
@@ -26,10 +23,10 @@ class SparseProducts {
     const Layout& sums() const { return sums_; }
     double work() const { return double(x_.entries() + 5 * x_.rows) * double(padded_ + 16); }
 
-    Tile<T> open(Index first, Index end) {
+    // With `in_lanes`, the caller gives each row a lane of a vector.
+    Tile<T> open(Index first, Index end, bool in_lanes) {
         const Index fitting = std::clamp<Index>((24 << 10) / (padded_ * Index(sizeof(T))), 1, 128);
-        const Index height =
-            padded_ > kManyScores ? fitting : round_up(fitting, L);  // a row for each lane
+        const Index height = in_lanes ? round_up(fitting, L) : fitting;
         T* z = scratch_.scores.reserve<T>(round_up(height * padded_, L));
         return {{z, padded_, 1}, first, std::min(height, end - first), sums_.support.scores};
     }

@@ -55,7 +55,8 @@ struct Tangent {
         double harmless;  // a probability that any may reach at once; at zero, none is remembered
         double noise;     // divides the leverages
         std::uint64_t seed;
-        double caution;  // in wide rows: how much of its secant a label's curvature gets
+        bool classwise;  // whether sparse rows go without a lag, as in wide_rows.hpp
+        double caution;  // there, how much of its secant a label's curvature gets
     } how{};
 
     // Of one thread's rows, on cache lines of its own.

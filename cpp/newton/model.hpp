@@ -265,7 +265,9 @@ class Model {
         const double unsampled =
             request.leverage ? curvature / double(hessian_->entries.size() + 1) : 0;
         for (Index k = 0, e = n_; k < m_; ++k, ++e) {
-            if (request.leverage) request.leverage[e] = diagonal[e];
+            if (request.leverage)
+                request.leverage[e] =
+                    diagonal[e] + (request.lacking ? std::max(request.lacking[e], 0.0) : 0);
             // An intercept may rightly move far against its weights, so it gets only what it lacks.
             const double needed =
                 (std::abs(pull[k]) + (inverse[k] > 0 ? 0 : unsampled)) / request.trust;

@@ -282,6 +282,8 @@ def test_linearise(layout, dtype, single):
     for e in examples(shapes, layout, dtype):
         p = softmax(e.z, axis=1)
         check_linearisation(e, *e.linearise(single), p, p, single)
+        if layout == "sparse":
+            check_linearisation(e, *e.linearise(single, classwise=True), p, p, single)
 
 
 def limit_rise(last, z, harmless):
@@ -302,8 +304,6 @@ def limit_rise(last, z, harmless):
 @pytest.mark.parametrize("harmless", [1e-3, 0.1])
 def test_a_probability_rises_only_as_far_as_was_foreseen(harmless, layout, dtype, single):
     for e in examples([*FEW_SHAPES, (3000, 70, 3)], layout, dtype):
-        if e.data.is_wide:  # such rows keep no lag
-            continue
         p, lags = softmax(e.z, axis=1), []
         # With nothing remembered yet, there is no rise to limit.
         check_linearisation(e, *e.linearise(single, limited=True, harmless=harmless), p, p, single)
@@ -382,6 +382,9 @@ def test_a_row_is_drawn_by_its_leverage(layout, single, probe):
     assert (np.abs(drawn - 400 * chance) <= 5 * np.sqrt(400 * chance * (1 - chance)) + 1).all()
 
 
+CLASSWISE = {"classwise": True, "finds_lacking": True}
+
+
 def wide_example():
     e = example((150, 4, 300), "sparse")
     e.choose(0.1)
@@ -402,7 +405,7 @@ def test_a_sample_of_wide_rows_is_unbiased_and_says_what_it_lacks(single):
 
     ratios = []
     for seed in range(150):
-        found, gradient = e.linearise(**thinly(e, single, seed), finds_lacking=True)
+        found, gradient = e.linearise(**thinly(e, single, seed), **CLASSWISE)
         table = e.table(found.sample, found.sample.weight)
         ratios.append(curvature(table) / curvature(expected))
     error = np.std(ratios, axis=0) / np.sqrt(len(ratios))
@@ -414,17 +417,14 @@ def test_a_sample_of_wide_rows_is_unbiased_and_says_what_it_lacks(single):
     assert 0 < np.count_nonzero(counts) < np.count_nonzero(expected) / 2
 
     # With every row drawn, an entry's weight is its count over its chance, times a row's factor.
-    found, _ = e.linearise(**thinly(e, single, 0) | {"noise": 1e-4}, finds_lacking=True)
+    found, _ = e.linearise(**thinly(e, single, 0) | {"noise": 1e-4}, **CLASSWISE)
     table = e.table(found.sample, found.sample.weight)
     assert np.count_nonzero(table) < np.count_nonzero(expected)
     counts = np.where(table > 0, e.table(found.sample, found.sample.expected), expected)
     factor = (table * is_top).sum(axis=1) / ((counts * is_top).sum(axis=1) + 1e-300)
     lacking = e.over_support(e.X**2, counts - table / np.where(factor > 0, factor, 1)[:, None])
-    n = e.support.n_weights
-    assert np.abs(lacking[:n]).max() > 1e-4
-    np.testing.assert_allclose(
-        found.sample.lacking[:n], lacking[:n], atol=1e-5 if single else 1e-12
-    )
+    assert np.abs(lacking).max() > 1e-4
+    np.testing.assert_allclose(found.sample.lacking, lacking, atol=1e-5 if single else 1e-12)
 
 
 @precisions
@@ -433,7 +433,7 @@ def test_caution_gives_an_unlikely_label_the_curvature_of_its_secant(single):
     expected, half = e.mass[:, None] * e.p, e.counts / 2 + 1e-300
     secant = (half - expected) / np.log(half / (expected + 1e-299))
     raised = np.where(expected < 0.99 * half, 0.7 * expected + 0.3 * secant, expected)
-    found, gradient = e.linearise(single, caution=0.3)
+    found, gradient = e.linearise(single, classwise=True, caution=0.3)
     totals = raised.sum(axis=1, keepdims=True) / (e.mass[:, None] + 1e-300)
     assert (raised > 2 * expected).any()
     e.check(e.table(found.sample, found.sample.weight), raised * totals, single)

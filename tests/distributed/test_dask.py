@@ -265,7 +265,9 @@ class TestShards:
         X, y = np.random.default_rng(0).random((600, 2)), np.arange(600) % 300
         shards = training_data(csr_chunks(X, 150), y, n_jobs=4)[0]
         at = Weights.from_coef(np.zeros((300, 2)), np.zeros(300))
-        tangent = Tangent(False, 0.0, np.zeros(900), 1.0, np.zeros(2), 0, finds_lacking=True)
+        tangent = Tangent(
+            False, 0.0, np.zeros(900), 1.0, np.zeros(2), 0, classwise=True, finds_lacking=True
+        )
         sample = shards.linearise(at, tangent, np.empty(900)).sample
         assert len(sample.row) == 0
         assert_allclose(sample.lacking[:600], (X**2).sum(axis=0).repeat(300) / 300, rtol=0.01)

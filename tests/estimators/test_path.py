@@ -214,3 +214,27 @@ def test_many_classes_need_no_array_of_features_by_classes(grouped):
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         path(*make(d=4), **options)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_a_wide_ridge_path_shares_its_basis_while_that_is_precise_enough(form, monkeypatch):
+    (X, y), built = make(4), Mock(wraps=following.RowSpace)
+    X *= np.geomspace(1e-3, 10, X.shape[1])
+    options = {"l1_ratio": 0.0, "penalty_factor": np.linspace(0.5, 2, X.shape[1])}
+    monkeypatch.setattr(following, "RowSpace", built)
+    found = path(form(X), y, alphas=np.geomspace(1e3, 1e-3, 20), n_jobs=1, **options)
+    assert found.statuses == ["converged"] * 20
+    assert built.call_count == 2  # by the rows' product, and then by QR
+    for i in (0, 7, 13, 19):
+        cold = PianoClassifier(found.alphas[i], tol=1e-10, **options).fit(X, y)
+        assert found.objectives[i] == pytest.approx(cold.objective_, rel=1e-6)
+        assert found.objectives[i] - cold.objective_ <= found.dual_gaps[i]
+
+
+def test_a_round_on_a_foreseen_set_counts_as_an_iteration():
+    found = path(*make(4), alphas=30, alpha_min_ratio=0.1, n_jobs=1)
+    for i in range(1, 30):
+        model = found.model(i)
+        assert model.n_iter_ >= 1
+        assert model.history_.objective[0] > model.history_.objective[-1]
+        assert model.history_.objective[-1] == pytest.approx(model.objective_, rel=1e-12)

@@ -273,3 +273,10 @@ def test_a_class_that_starts_far_too_low_holds_up_no_other(shift):
     assert model.converged_
     assert model.objective_ == pytest.approx(best, rel=1e-6)
     assert model.n_iter_ <= 2 * cold
+
+
+def test_a_class_that_one_sample_misses_does_not_flood_the_next(spy):
+    y, sizes = np.arange(3000) % 500, []
+    spy(LocalData, "linearise", lambda found, *_: sizes.append(len(found.sample.score)))
+    pianomlr.path(sparse.eye_array(500, format="csr")[y], y, alphas=[4], tol=1e-2, n_jobs=1)
+    assert 0 < max(sizes) < 3000 * 500 / 10

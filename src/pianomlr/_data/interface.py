@@ -15,6 +15,8 @@ from .._runtime.kernels import native
 from .._runtime.types import Floats, Indices
 from .support import Weights
 
+_PROBABILITY_WORK = 20.0  # multiplications that take as long as one probability
+_MANY_SCORES = 256  # beyond which a vector of rows for each score no longer stays in cache
 _ROUNDINGS = 8  # by which a sum of a few numbers may miss its exact value
 
 
@@ -65,7 +67,7 @@ class Tangent(NamedTuple):
     centre: Floats
     seed: int
     probe: Floats | None = None  # the square of its score under these adds to that leverage
-    # Wide rows have neither a lag nor a probe, but these.
+    classwise: bool = False  # for wide rows: neither a lag nor a probe, but the next two
     caution: float = 0.0  # how much of its secant an unlikely label's curvature gets
     finds_lacking: bool = False
 
@@ -141,9 +143,14 @@ class Data(ABC):
     traffic: object = None  # with the workers that hold the rows, if any: for `verbose` to print
 
     @property
+    def work_per_score(self) -> float:
+        """In a pass, as a number of multiplications."""
+        return self.entries + _PROBABILITY_WORK * self.n_rows
+
+    @property
     def is_wide(self) -> bool:
         """Sparse rows with so many classes that each class meets any other only here and there."""
-        return self.is_sparse and self.n_scores > native.many_scores()
+        return self.is_sparse and self.n_scores > _MANY_SCORES
 
     @property
     @abstractmethod

@@ -84,6 +84,9 @@ class Support:
 
     def by_score(self) -> tuple[Indices, Indices]:
         """The weights' places in order of score, and where among those each score starts."""
+        if self.is_full:
+            order = np.arange(self.n_weights).reshape(-1, self.n_scores).T.ravel()
+            return order, np.arange(self.n_scores + 1) * self.n_features
         order = self.score.argsort(kind="stable")
         return order, self.score[order].searchsorted(np.arange(self.n_scores + 1))
 

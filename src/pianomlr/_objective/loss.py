@@ -42,7 +42,8 @@ class Loss:
     """Entries of the curvature are sampled by `leverage`, about the inverse of the Hessian's
     diagonal, which each step renews. A step on the sample errs by a share `noise` of its gain."""
 
-    def __init__(self, problem: Problem, seed: int = 0, caution: float = 0.0) -> None:
+    def __init__(self, problem: Problem, seed: int = 0, caution: float | None = None) -> None:
+        """With any `caution`, the tangents are classwise."""
         self.problem, self._seed, self.caution = problem, seed, caution
         self.leverage: Floats | None = None
         self._gradient = np.empty(0)  # one for all points: fresh pages cost as much as a pass
@@ -61,7 +62,7 @@ class Loss:
         """The first point, where about this much `doubt` is expected. The leverages that are
         `known` from an earlier support are positive."""
         data, self._gradient = self.problem.data, np.empty(weights.support.size)
-        if _pass_size(data) > _TINY:
+        if data.work_per_score * data.n_scores > _TINY:
             self.leverage = _likely_leverage(self.problem, weights.support, doubt)
             if known is not None:
                 self.leverage = _corrected(self.leverage, known, weights.support.n_weights)
@@ -80,10 +81,11 @@ class Loss:
         data, gradient = self.problem.data, self._gradient
         self._seed = (self._seed + 1) % 2**31
         tangent = Tangent(False, 0.0, self.leverage, noise, self.problem.shift(single), self._seed)
-        if data.is_wide:
+        if self.caution is not None:
             # A ridge holds every direction that the sample may miss.
             lacks = self.leverage is not None and not self.problem.penalty.is_smooth
-            tangent = tangent._replace(caution=self.caution * (doubt > 0), finds_lacking=lacks)
+            caution = self.caution * (doubt > 0)
+            tangent = tangent._replace(classwise=True, caution=caution, finds_lacking=lacks)
         else:
             is_fine = self._probe is not None and data.n_scores <= _FEW_SCORES
             share = _HARMLESS_IF_PROBED if is_fine else _HARMLESS
@@ -112,7 +114,8 @@ class Loss:
 
     def stop_sampling(self) -> bool:
         """If the whole Hessian is affordable. Returns whether that changes anything."""
-        if self.leverage is None or _pass_size(self.problem.data) > _MODEST:
+        data = self.problem.data
+        if self.leverage is None or data.work_per_score * data.n_scores > _MODEST:
             return False
         self.leverage = self._probe = None
         return True
@@ -136,10 +139,6 @@ class Loss:
 
     def _value(self, weights: Weights, loss: float, single: bool) -> float:
         return (loss + self.problem.penalty.convex_value(weights)) * (1 + single * SINGLE_ERROR)
-
-
-def _pass_size(data: Data) -> float:
-    return (data.entries + 20.0 * data.n_rows) * data.n_scores
 
 
 def _thinness(data: Data, support: Support, sample: Sample) -> Floats:

@@ -72,9 +72,7 @@ class Problem:
         moves = (self.reach * total > self.penalty.l1) & (
             self.reach**2 * total > 1e-12 * self.penalty.l2
         )
-        if (data.entries + 20 * data.n_rows) * (
-            data.n_scores + 4
-        ) < _SINGLE_WORK or self.free.any():
+        if data.work_per_score * (data.n_scores + 4) < _SINGLE_WORK or self.free.any():
             return False
         scale = self.scale[moves]
         moderate = (

@@ -1,5 +1,7 @@
 """Following the optimum as alpha falls: where that begins, and each fit from the last two."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +14,7 @@ from .._runtime.types import Floats, Indices
 from .monitor import Monitor, Solution
 from .newton.controls import Controls
 from .newton.convex import needs_working_sets, solve_convex, solve_from, solve_on_support
+from .newton.row_space import RowSpace, row_space_pays
 from .newton.working_set import WorkingSets
 from .result import Status
 from .scaling import unit_of_weight
@@ -28,6 +31,7 @@ class Station(NamedTuple):
     solution: Solution
     scan: Scan | None
     controls: Controls | None = None
+    reduced: tuple[RowSpace, list[Station]] | None = None  # the path so far, in the rows' span
 
 
 def null_station(problem: Problem, monitor: Monitor) -> Station:
@@ -60,6 +64,8 @@ def certified(problem: Problem, station: Station) -> Solution:
 @one_blas_thread()
 def next_station(problem: Problem, alpha: float, past: list[Station], monitor: Monitor) -> Station:
     """Solves a convex `problem` of strength `alpha`, after one or two stations at larger ones."""
+    if row_space_pays(problem) and unit_of_weight(problem) == 1:
+        return _next_in_row_space(problem, alpha, past[-1], monitor)
     last, has_lasso = past[-1], problem.penalty.has_lasso
     is_near = alpha > (_STRIDE if has_lasso else _RIDGE_STRIDE) * last.alpha > 0
     if not (is_near and last.solution.status is Status.CONVERGED) or unit_of_weight(problem) != 1:
@@ -76,6 +82,18 @@ def next_station(problem: Problem, alpha: float, past: list[Station], monitor: M
     sets = WorkingSets(problem, monitor, controls, listed=_STRIDE)
     fit = sets.solve(start, _foreseen(problem, alpha, past, ahead))
     return Station(alpha, fit, sets.scan, controls)
+
+
+def _next_in_row_space(problem: Problem, alpha: float, last: Station, monitor: Monitor) -> Station:
+    if last.reduced and last.reduced[0].serves(problem):
+        space, past = last.reduced
+        past = [past[-1], next_station(space.reduced(problem), alpha, past, monitor)]
+    else:
+        space = RowSpace(problem)
+        small = space.reduced(problem)
+        past = [Station(alpha, solve_convex(small, small.null_weights(), monitor), None)]
+    fit = space.confirmed(problem, past[-1].solution, monitor, solve_from)
+    return Station(alpha, fit, None, reduced=(space, past))
 
 
 def _extrapolated(problem: Problem, earlier: Weights, last: Weights, ahead: float) -> Weights:

@@ -60,7 +60,6 @@ def gradient(
 def class_sums(
     x: Matrix, y: Targets, support: Support, out: Floats, workspace: Workspace, /
 ) -> None: ...
-def many_scores() -> int: ...
 def linearise(
     x: Matrix,
     y: Targets,
@@ -74,6 +73,7 @@ def linearise(
     centre: Floats,
     seed: int,
     probe: Floats | None,
+    classwise: bool,
     caution: float,
     out: Floats,
     lacking: Floats | None,

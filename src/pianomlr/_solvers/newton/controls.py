@@ -17,6 +17,7 @@ _CHEAP = 0.25  # of a pass
 _FEW_ENTRIES = 2**17  # in a sample that may grow for that reason: its memory is not cheap
 _FINEST = 3e-3  # of either share, however poorly a fit gets on
 _FEW_WIDE_ENTRIES = 2**21  # near the optimum, where the class with the worst sample sets the pace
+_CLASSWISE_STEPS = 50  # about twice what text needs
 _FULL_CAUTION = 0.04  # of the objective: a gain that moves scores far beyond their tangents
 _TRUST = 3.0  # a change of score: beyond it, exp() is nothing like its quadratic model
 _NEWCOMERS_TRUST = 12.0  # two successes' worth
@@ -60,9 +61,9 @@ class Controls:
         return _WARY_QUADRATIC if self.is_smooth and self.is_ill_conditioned else QUADRATIC
 
     @property
-    def caution(self) -> float:
-        """Of a `Tangent`. Scores move by about the root of a step's gain."""
-        return float(min(self.share / _FULL_CAUTION, 1) ** 0.5)
+    def caution(self) -> float | None:
+        """Of a classwise `Tangent`, if the steps are of that kind."""
+        return None
 
     @property
     def _few_entries(self) -> int:
@@ -138,19 +139,38 @@ class Controls:
 
 @dataclass
 class WideControls(Controls):
-    """Each class's step is cut on its own, so a few poor ones need not hold back the rest."""
+    """Each class's step is cut on its own, so a few poor ones need not hold back the rest.
+
+    That is slow where the classes are closely tied, so a fit that drags on takes the usual steps.
+    """
 
     trust: float = _NEWCOMERS_TRUST
+    classwise_steps: int = _CLASSWISE_STEPS  # that are left
+
+    @property
+    def caution(self) -> float | None:
+        """Scores move by about the root of a step's gain."""
+        return min(self.share / _FULL_CAUTION, 1) ** 0.5 if self.classwise_steps > 0 else None
 
     @property
     def _few_entries(self) -> int:
         return _FEW_WIDE_ENTRIES if self.share < QUADRATIC else _FEW_ENTRIES
 
+    def after_gain(self, share: float, rate: float) -> None:
+        super().after_gain(share, rate)
+        self.classwise_steps -= 1
+        if self.classwise_steps == 0:
+            super().before_growth()
+
     def after_success(self, achieved: float | None, lags: bool, is_sampled: bool) -> None:
-        self.trust = min(self.trust * 2, _MOST_TRUST)
+        if self.caution is None:
+            super().after_success(achieved, lags, is_sampled)
+        else:
+            self.trust = min(self.trust * 2, _MOST_TRUST)
 
     def before_growth(self) -> None:
-        pass
+        if self.caution is None:
+            super().before_growth()
 
 
 def _pass_cycles(data: Data) -> float:

@@ -75,11 +75,7 @@ def _solve(
 ) -> Solution:
     if needs_working_sets(problem):
         return WorkingSets(problem, monitor, controls or Controls.for_problem(problem)).solve(start)
-    if (
-        start.support.n_weights == 0
-        and problem.everything.n_weights > PROVEN_WEIGHTS
-        and row_space_pays(problem)
-    ):
+    if start.support.n_weights == 0 and row_space_pays(problem):
         return solve_in_row_space(problem, start, monitor, _solve_everything)
     return _solve_everything(problem, start, monitor, controls)
 

@@ -121,7 +121,7 @@ class Newton:
 
     def _advance(self, last: bool) -> bool:
         """One step. False if rounding errors leave no way down."""
-        if self.problem.data.is_wide:
+        if self.loss.caution is not None:
             return self._advance_by_class(last)
         is_plain = not (self.point.lags or self._failures)  # a descent direction from the best
         self._solve()
@@ -215,7 +215,7 @@ class Newton:
         )
         self.step = Step(values, gain if gain >= 0 else np.inf, solved)
         self._rate = min(gain / last, _SLOWEST) if 0 < last < np.inf and gain >= 0 else 0.0
-        if controls.is_ill_conditioned and not self.problem.data.is_wide:
+        if controls.is_ill_conditioned and self.loss.caution is None:
             self.loss.probe(values, gain, point.sample, controls.noise)
         controls.after_gain(self.step.gain / self.value, self._rate)
         controls.after_solve(self.problem, len(point.sample.score), pivot, work)
@@ -246,8 +246,10 @@ class Newton:
         step = self.step.values if length == 1 else length * self.step.values
         with np.errstate(invalid="ignore", over="ignore"):  # such a point is not accepted
             moved = Weights(weights.support, weights.values + step)
-        if not self.problem.penalty.is_smooth and self.step.gain < np.inf:
-            self.problem.penalty.balance(moved)  # the model's damping may have held that back
+        # Beside norms the damping may have held that back, and cutting some classes upsets it.
+        is_balanced = self.problem.penalty.is_smooth and not self.problem.data.is_wide
+        if not is_balanced and self.step.gain < np.inf:
+            self.problem.penalty.balance(moved)
         return moved
 
     def _accept(self, length: float = 1.0) -> bool:

@@ -16,6 +16,12 @@ from ..._objective.problem import Problem
 from ..._runtime.types import Floats
 from ..monitor import Monitor, Solution
 from ..result import Status
+from ..scaling import Solve
+from .verdict import PROVEN_WEIGHTS
+
+_MOST_SQUARED = (
+    1e7  # curvature over ridge: what the product rounds away is then far below the ridge
+)
 
 Basis = tuple[Floats, Callable[[Floats], Floats]]  # F, and the product with Q
 
@@ -25,6 +31,7 @@ def row_space_pays(problem: Problem) -> bool:
     n, d = data.n_rows, data.n_features
     if not (
         isinstance(data, LocalData)
+        and problem.everything.n_weights > PROVEN_WEIGHTS
         and penalty.is_smooth
         and penalty.l2.all()
         and problem.reach.any()
@@ -34,48 +41,74 @@ def row_space_pays(problem: Problem) -> bool:
     return few_rows and n * n * (d + 4.0 * n) < 60 * d * data.n_scores * (n + 50) + 6e7
 
 
+class RowSpace:
+    """Of a problem's rows. It also serves the multiples of that problem's ridge."""
+
+    def __init__(self, problem: Problem) -> None:
+        data, self._centre, self._l2 = problem.data, problem.centre, problem.penalty.l2[0]
+        assert isinstance(data, LocalData)
+        X = data.dense_rows(slice(None)) if data.is_sparse else data.X
+        weighted = data.targets.mass > 0
+        X = X if weighted.all() else np.where(weighted[:, None], X, problem.centre)
+        self._unit = unit = _unit(problem)
+
+        def columns(part: slice) -> Floats:
+            a: Floats = X[:, part] - problem.centre[part]
+            a *= unit[part]
+            return a
+
+        self._is_squared = _is_even(problem)
+        factor, self._expand = (
+            _by_product(columns, *X.shape) if self._is_squared else _by_qr(columns(slice(None)))
+        )
+        self._data = DenseData(np.ascontiguousarray(factor), data.targets, data.workspace)
+
+    def serves(self, problem: Problem) -> bool:
+        return not self._is_squared or _is_even(problem)
+
+    def reduced(self, problem: Problem) -> Problem:
+        zeros = np.zeros(self._data.n_features)
+        penalty = Penalty(zeros, zeros + problem.penalty.l2[0] / self._l2, zeros, zeros == 0)
+        return replace(problem, data=self._data, penalty=penalty)
+
+    def widen(self, weights: Weights) -> Weights:
+        coef = self._expand(weights.dense_coef().T).T * self._unit
+        return Weights.from_coef(coef, weights.intercepts - coef @ self._centre)
+
+    def confirmed(
+        self, problem: Problem, found: Solution, monitor: Monitor, solve: Solve
+    ) -> Solution:
+        """From the reduced problem's solution, with more steps if the basis lost digits."""
+        weights = self.widen(found.weights)
+        scan = problem.data.whole_gradient(weights)
+        value = scan.loss + problem.penalty.value(weights)
+        gap = duality_gap(problem, weights, scan, value)
+        is_unproven = (
+            monitor.prove and found.status is Status.CONVERGED and not gap <= monitor.tol * value
+        )
+        if is_unproven or abs(value - found.objective) > max(0.1 * monitor.tol, 1e-12) * value:
+            return solve(problem, weights, monitor)
+        return Solution(weights, value, gap, found.status)
+
+
 def solve_in_row_space(
-    problem: Problem,
-    start: Weights,
-    monitor: Monitor,
-    solve: Callable[[Problem, Weights, Monitor], Solution],
+    problem: Problem, start: Weights, monitor: Monitor, solve: Solve
 ) -> Solution:
-    data = problem.data
-    assert isinstance(data, LocalData)
-    X = data.dense_rows(slice(None)) if data.is_sparse else data.X
-    weighted = data.targets.mass > 0
-    X = X if weighted.all() else np.where(weighted[:, None], X, problem.centre)
-    unit = (problem.reach > 0) / np.sqrt(problem.penalty.l2)
+    space = RowSpace(problem)
+    small = space.reduced(problem)
+    with monitor.translating(space.widen):
+        found = solve(small, Weights.empty(small.data.n_features, start.intercepts), monitor)
+    return space.confirmed(problem, found, monitor, solve)
 
-    def columns(part: slice) -> Floats:
-        a: Floats = X[:, part] - problem.centre[part]
-        a *= unit[part]
-        return a
 
-    # The product of the rows is quicker, but squares the columns' scales.
-    even = (problem.reach * unit).max() ** 2 * data.class_totals.sum() < 1e7
-    factor, expand = _by_product(columns, *X.shape) if even else _by_qr(columns(slice(None)))
+def _unit(problem: Problem) -> Floats:
+    return np.asarray((problem.reach > 0) / np.sqrt(problem.penalty.l2))
 
-    def widen(weights: Weights) -> Weights:
-        coef = expand(weights.dense_coef().T).T * unit
-        return Weights.from_coef(coef, weights.intercepts - coef @ problem.centre)
 
-    zeros = np.zeros(factor.shape[1])
-    rotated = DenseData(np.ascontiguousarray(factor), data.targets, data.workspace)
-    small = replace(problem, data=rotated, penalty=Penalty(zeros, zeros + 1, zeros, zeros == 0))
-    with monitor.translating(widen):
-        found = solve(small, Weights.empty(len(zeros), start.intercepts), monitor)
-
-    weights = widen(found.weights)
-    scan = data.whole_gradient(weights)
-    value = scan.loss + problem.penalty.value(weights)
-    gap = duality_gap(problem, weights, scan, value)
-    is_unproven = (
-        monitor.prove and found.status is Status.CONVERGED and not gap <= monitor.tol * value
-    )
-    if is_unproven or abs(value - found.objective) > max(0.1 * monitor.tol, 1e-12) * value:
-        return solve(problem, weights, monitor)  # the change of basis lost digits
-    return Solution(weights, value, gap, found.status)
+def _is_even(problem: Problem) -> bool:
+    """Whether the product of the rows will do. It is quicker, but squares the columns' scales."""
+    largest = (problem.reach * _unit(problem)).max()
+    return bool(largest**2 * problem.data.class_totals.sum() < _MOST_SQUARED)
 
 
 def _by_product(columns: Callable[[slice], Floats], n: int, d: int) -> Basis:

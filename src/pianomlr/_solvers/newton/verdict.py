@@ -88,7 +88,9 @@ class Judge:
     def _seems_converged(self, newton: Newton, value: float, gap: float, moves: Floats) -> bool:
         """An inexact solve can miss flat directions, which the gap and the ridge put bounds on."""
         problem, step = newton.problem, newton.step
-        allowed = self.tol * value / (_WARY if newton.controls.is_ill_conditioned else 1)
+        is_stiffened = newton.point.sample.lacking is not None  # which understates its gain
+        is_wary = newton.controls.is_ill_conditioned or is_stiffened
+        allowed = self.tol * value / (_WARY if is_wary else 1)
         if not (step.solved and newton.left <= allowed):
             return False
         if gap > self.widest_gap * value:

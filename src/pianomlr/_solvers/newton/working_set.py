@@ -51,13 +51,14 @@ class WorkingSets:
         """`foreseen` keys, if there are any, stand in for the first scan."""
         weights = best = start.nonzero()
         least, recorded, status, was_stalled = np.inf, np.inf, None, False
-        if foreseen is not None and not (
-            self.monitor.max_iter == 0 or self.monitor.seconds_left <= 0
-        ):
+        may_run = self.monitor.max_iter > 0 and self.monitor.seconds_left > 0
+        if foreseen is not None and may_run and len(foreseen) + weights.support.n_weights:
             self._multiple = 1.0
             weights, status = self._round(
                 weights, widened(self.problem, weights.support, foreseen), True, share=0
             )
+            assert self._newton is not None
+            recorded = self.monitor.begin(self._newton.monitor.objectives[0])
         while True:
             is_settled = self._is_settled() and status is None
             value = self._scan(weights, precise=is_settled)
@@ -68,7 +69,7 @@ class WorkingSets:
             else:
                 left = self._left(recorded - least)
                 self.monitor.record(recorded := min(recorded, least), best, left)
-            support, outside, is_complete = self._choose(weights)
+            newcomers, outside, is_complete = self._choose(weights)
             is_kept = self._newton is not None and outside <= _NEGLIGIBLE * self._judge.tol * value
             if is_settled and is_kept and (fit := self._judged(weights, value)):
                 return fit
@@ -79,6 +80,7 @@ class WorkingSets:
                 )
             was_stalled = status is not None
             del self.scan  # before its successor is allocated
+            support = widened(self.problem, weights.nonzero().support, newcomers)
             weights, status = self._round(weights, support, is_complete, is_kept)
 
     def _judged(self, weights: Weights, value: float) -> Solution | None:
@@ -126,9 +128,9 @@ class WorkingSets:
             return self._scan(weights, precise)
         return value
 
-    def _choose(self, weights: Weights) -> tuple[Support, float, bool]:
-        """The next set, the most that violators outside the last may gain, and whether the next
-        has all the violators."""
+    def _choose(self, weights: Weights) -> tuple[Indices, float, bool]:
+        """The zeros for the next set, the most that violators outside the last may gain, and
+        whether the next has all the violators."""
         problem, penalty, m = self.problem, self.problem.penalty, weights.support.n_scores
         lowest = max(1, _MOST_FALL * self._multiple) if self._multiple < np.inf else 1
         keys, pull = penalty.exceeding(self.scan, _NEAR * lowest * problem.hurdle)
@@ -161,7 +163,7 @@ class WorkingSets:
         is_complete = self._multiple == 1 and len(violators) <= room
         if self.scan.largest is not None and not penalty.grouped:
             is_complete &= bool((self.scan.largest <= problem.hurdle).all())
-        return widened(problem, nonzero.support, keys), float(outside), is_complete
+        return keys, float(outside), is_complete
 
     def _round(
         self,
