@@ -226,7 +226,8 @@ def test_an_error_or_ctrl_c_ends_every_fold(draw, ending, monkeypatch):
     finally:
         signal.signal(signal.SIGINT, handler)
     for thread in set(threading.enumerate()) - set(before):
-        thread.join()  # Ctrl-C may land while the pool is still starting one
+        if thread.is_alive():  # Ctrl-C may land while the pool is still starting one
+            thread.join()
     assert len(scored) < 2000
 
 

@@ -238,3 +238,10 @@ def test_a_round_on_a_foreseen_set_counts_as_an_iteration():
         assert model.n_iter_ >= 1
         assert model.history_.objective[0] > model.history_.objective[-1]
         assert model.history_.objective[-1] == pytest.approx(model.objective_, rel=1e-12)
+
+
+def test_a_wide_ridge_path_without_time_builds_no_basis(monkeypatch):
+    monkeypatch.setattr(following, "RowSpace", built := Mock())
+    with pytest.warns(ConvergenceWarning, match="max_time"):
+        path(*make(4), alphas=3, l1_ratio=0, max_time=0)
+    built.assert_not_called()

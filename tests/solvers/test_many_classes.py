@@ -136,13 +136,13 @@ def test_only_the_classes_that_overshoot_are_cut_back(l1_ratio, share):
     point = Loss(problem).first(start, n, 0.1)
     score, gradient = np.append(support.score, np.arange(m)), np.empty(support.size)
     step = -problem.penalty.steepest(start, point.gradient) / 10 * np.where(score == 7, 50, 1)
-    search, before = ClassSearch(problem.penalty, point, step), step.copy()
+    search = ClassSearch(problem.penalty, point, step)
     assert problem.value(Weights(support, step)) > point.value
     for _ in range(3):
-        problem.data.gradient(Weights(support, step), gradient)
-        search.shorten(step, gradient)
-    assert problem.value(Weights(support, step)) < point.value
-    assert set(score[step != before]) == {7}
+        problem.data.gradient(Weights(support, search.step), gradient)
+        search.shorten(gradient)
+    assert problem.value(Weights(support, search.step)) < point.value
+    assert set(score[search.step != step]) == {7}
 
 
 @pytest.mark.parametrize(
@@ -280,3 +280,23 @@ def test_a_class_that_one_sample_misses_does_not_flood_the_next(spy):
     spy(LocalData, "linearise", lambda found, *_: sizes.append(len(found.sample.score)))
     pianomlr.path(sparse.eye_array(500, format="csr")[y], y, alphas=[4], tol=1e-2, n_jobs=1)
     assert 0 < max(sizes) < 3000 * 500 / 10
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-6])
+def test_a_wide_lasso_may_have_only_intercepts_to_fit(tol):
+    X, y = documents(900, 60, 300)
+    offset = np.random.default_rng(0).normal(size=(900, 300))
+    model = Lasso(alpha=1e3, tol=tol).fit(X, y, offset=offset)
+    residuals = Objective(X, y, offset=offset).residuals(model.coef_, model.intercept_)
+    assert model.converged_
+    assert model.coef_.nnz == 0
+    assert np.abs(residuals.sum(axis=0)).max() < 100 * tol**0.5
+
+
+def test_cuts_leave_a_ridge_balanced_on_rows_that_are_made_dense(spy):
+    rng, y, cuts = np.random.default_rng(0), np.arange(520) % 260, []
+    X = sparse.csr_array(rng.exponential(size=(520, 6)) ** 3)
+    spy(ClassSearch, "shorten", lambda was_cut, *_: cuts.append(was_cut))
+    found = pianomlr.path(X, y, alphas=np.geomspace(1e3, 0.1, 6), l1_ratio=0, n_jobs=1)
+    assert any(cuts)
+    assert max(np.abs(coef.sum(axis=0)).max() for coef in found.coefs[1:]) < 1e-9

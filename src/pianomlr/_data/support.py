@@ -82,6 +82,11 @@ class Support:
             return np.asarray(np.einsum("l,lk,lk->k", factors, *tables) + intercepts)
         return np.bincount(self.score, factors[self.feature] * a[:n] * b[:n], m) + intercepts
 
+    def scaled_by_score(self, vector: Floats, factors: Floats) -> Floats:
+        if self.is_full:
+            return (vector.reshape(-1, self.n_scores) * factors).ravel()
+        return vector * np.append(factors[self.score], factors)
+
     def by_score(self) -> tuple[Indices, Indices]:
         """The weights' places in order of score, and where among those each score starts."""
         if self.is_full:
@@ -94,6 +99,12 @@ class Support:
         """For NumPy's work on all the weights, whose temporaries then stay in cache."""
         height = max(1, _BLOCK_WEIGHTS // self.n_scores)
         return (slice(first, first + height) for first in range(0, self.n_features, height))
+
+    def holds(self, keys: Indices) -> bool:
+        if self.is_full:
+            return True
+        position = self.keys.searchsorted(keys)
+        return bool((position < self.n_weights).all() and (self.keys[position] == keys).all())
 
     def places_in(self, keys: Indices) -> Indices:
         """Where increasing `keys` hold one of this support's."""
@@ -154,13 +165,6 @@ class Weights:
 
     def on(self, support: Support) -> Floats:
         return support.transfer(self.values, self.support)
-
-    def scale_scores(self, factors: Floats) -> None:
-        """Multiplies each score's weights and intercept by its factor, in place."""
-        if self.support.is_full:
-            self.values.reshape(-1, len(factors))[:] *= factors
-        else:
-            self.values[:] *= np.append(factors[self.support.score], factors)
 
     def keep(self, kept: Mask) -> Weights:
         """Only the weights marked in `kept`."""

@@ -105,6 +105,11 @@ class Monitor:
     def seconds_left(self) -> float:
         return np.inf if self.max_time is None else self.max_time - self.elapsed
 
+    @property
+    def may_begin(self) -> bool:
+        """Whether the limits allow any iteration."""
+        return self.max_iter > 0 and self.seconds_left > 0
+
     def limit(self) -> Status | None:
         """A reason to stop that has nothing to do with the optimum."""
         stop_if_abandoned()

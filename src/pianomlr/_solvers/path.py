@@ -64,7 +64,7 @@ def certified(problem: Problem, station: Station) -> Solution:
 @one_blas_thread()
 def next_station(problem: Problem, alpha: float, past: list[Station], monitor: Monitor) -> Station:
     """Solves a convex `problem` of strength `alpha`, after one or two stations at larger ones."""
-    if row_space_pays(problem) and unit_of_weight(problem) == 1:
+    if row_space_pays(problem) and unit_of_weight(problem) == 1 and monitor.may_begin:
         return _next_in_row_space(problem, alpha, past[-1], monitor)
     last, has_lasso = past[-1], problem.penalty.has_lasso
     is_near = alpha > (_STRIDE if has_lasso else _RIDGE_STRIDE) * last.alpha > 0

@@ -5,7 +5,6 @@ Among thousands of classes, some always overshoot. They hardly touch the others,
 
 import numpy as np
 
-from ..._data import Weights
 from ..._objective.loss import Point
 from ..._objective.penalty import Penalty
 from ..._runtime.types import Floats
@@ -22,7 +21,7 @@ class ClassSearch:
     def __init__(self, penalty: Penalty, point: Point, step: Floats) -> None:
         weights, self._support = point.weights, point.weights.support
         self._first = self._support.per_score(step, point.gradient)
-        self._lengths = np.ones(self._support.n_scores)
+        self.step, self._lengths = step, np.ones(self._support.n_scores)
         if penalty.has_lasso:
             slope = penalty.steepest(weights, point.gradient + penalty.ridge_gradient(weights))
             falls = np.abs(self._support.per_score(step, slope))
@@ -31,16 +30,19 @@ class ClassSearch:
             falls = np.abs(self._first + ridge)
         self._falls = falls + _LEAST_SLOPE * falls.mean()
 
-    def shorten(self, step: Floats, gradient: Floats) -> float:
-        """In place, given the loss's gradient at its end. Returns the share of the gain left."""
-        before = self._gain()
+    @property
+    def share(self) -> float:
+        """Of the whole step's gain, that the model foresees for the present one."""
+        return float(self._falls @ (self._lengths * (2 - self._lengths)) / self._falls.sum())
+
+    def shorten(self, gradient: Floats) -> bool:
+        """Given the loss's gradient at the end of the present step. Was any class cut?"""
         with np.errstate(all="ignore"):
-            rise = self._support.per_score(step, gradient) / self._lengths - self._first
+            rise = self._support.per_score(self.step, gradient) / self._lengths - self._first
             overshoot = rise / self._falls
             cuts = np.where(overshoot < _OVERSHOOT, 1, np.fmax(overshoot**-_POWER, _DEEPEST_CUT))
+        if not (self._falls.any() and (cuts < 1).any()):
+            return False
         self._lengths *= cuts
-        Weights(self._support, step).scale_scores(cuts)
-        return self._gain() / before
-
-    def _gain(self) -> float:
-        return float(self._falls @ (self._lengths * (2 - self._lengths)))
+        self.step = self._support.scaled_by_score(self.step, cuts)
+        return True

@@ -69,6 +69,10 @@ class Controls:
     def _few_entries(self) -> int:
         return _FEW_ENTRIES
 
+    @property
+    def _single_pivot(self) -> float:
+        return _SINGLE_PIVOT
+
     def for_neighbour(self) -> "Controls":
         """For the next fit of a path. Its mishaps need not recur, so the caution is dropped."""
         kept = {
@@ -84,7 +88,7 @@ class Controls:
 
     def after_solve(self, problem: Problem, entries: int, pivot: float, work: float) -> None:
         self.work, self.steps = work, self.steps + 1
-        self.single &= pivot > _SINGLE_PIVOT
+        self.single &= pivot > self._single_pivot
         # With more weights than rows, nearly all rows are in the sample anyway.
         if problem.data.n_rows > problem.everything.size and pivot < _WEAK_PIVOT:
             self._beware()
@@ -155,6 +159,11 @@ class WideControls(Controls):
     @property
     def _few_entries(self) -> int:
         return _FEW_WIDE_ENTRIES if self.share < QUADRATIC else _FEW_ENTRIES
+
+    @property
+    def _single_pivot(self) -> float:
+        """Some class always has a flat direction, which a cut deals with."""
+        return _SINGLE_PIVOT if self.caution is None else 0.0
 
     def after_gain(self, share: float, rate: float) -> None:
         super().after_gain(share, rate)

@@ -18,7 +18,7 @@ from ..._runtime.types import Floats
 from ..monitor import Monitor
 from ..result import Status
 from .classwise import ClassSearch
-from .controls import QUADRATIC, Controls
+from .controls import QUADRATIC, Controls, WideControls
 
 _WILD = 20  # times its predicted gain: a rise that, near the optimum, ends the patience at once
 _DEEPEST_CUT = 0.3  # of a step's length: the loss rises far faster than a parabola through it
@@ -145,18 +145,20 @@ class Newton:
         if self.point.lags:  # it was only evaluated
             self._linearise(self.weights, self.step.gain)
         self._solve()
-        search = ClassSearch(self.problem.penalty, self.point, self.step.values)
+        whole, search = self.step, ClassSearch(self.problem.penalty, self.point, self.step.values)
         for cuts in range(_MOST_CUTS + 1):
             self._reach(self._moved(self.weights), last)
             wanted = _AMPLE * self.step.gain - _SINGLE_NOISE * self.value
             if cuts == _MOST_CUTS or self.value - self.point.value >= wanted:
                 break
-            if (left := search.shorten(self.step.values, self.point.gradient)) == 1:
+            if not search.shorten(self.point.gradient):
                 break
-            self.step = self.step._replace(gain=left * self.step.gain)
+            self.step = Step(search.step, search.share * whole.gain, whole.solved)
         if cuts:
             self.controls.after_failure()
-        return self._accept() or self._backtrack()
+        is_accepted = self._accept()
+        self.step = whole  # only its gain says what is left, and only it is sure to lead down
+        return is_accepted or self._backtrack()
 
     def _reach(self, moved: Weights, last: bool) -> None:
         """Moves there, with no more of a model than is likely to be used."""
@@ -217,7 +219,7 @@ class Newton:
         self._rate = min(gain / last, _SLOWEST) if 0 < last < np.inf and gain >= 0 else 0.0
         if controls.is_ill_conditioned and self.loss.caution is None:
             self.loss.probe(values, gain, point.sample, controls.noise)
-        controls.after_gain(self.step.gain / self.value, self._rate)
+        controls.after_gain(self.step.gain / (self.value or 1), self._rate)
         controls.after_solve(self.problem, len(point.sample.score), pivot, work)
         self.loss.caution = controls.caution
 
@@ -247,7 +249,7 @@ class Newton:
         with np.errstate(invalid="ignore", over="ignore"):  # such a point is not accepted
             moved = Weights(weights.support, weights.values + step)
         # Beside norms the damping may have held that back, and cutting some classes upsets it.
-        is_balanced = self.problem.penalty.is_smooth and not self.problem.data.is_wide
+        is_balanced = self.problem.penalty.is_smooth and not isinstance(self.controls, WideControls)
         if not is_balanced and self.step.gain < np.inf:
             self.problem.penalty.balance(moved)
         return moved

@@ -27,8 +27,6 @@ _NEARLY_ONE = 1.5  # a smaller multiple is not worth a round
 _ROUND = 0.01  # a round ends once its steps gain this share of its first
 _FORCING = 0.3  # looser than usual, since the next set or scan will change the model
 _MOST_STEPS = 30  # in a round, so that limits and checkpoints are not kept waiting
-_FARTHEST = 50  # that a late newcomer is taken to move a score: all is saturated long before
-_NEGLIGIBLE = 0.1  # of tol, which violators outside the last set may be left to gain
 _SINGLE_TOL = 1e-7  # the finest for which a copy of the columns may be rounded to float32
 _SPENT = 1e-10  # of the objective: with less to gain on such a copy, its rounding is what is left
 
@@ -51,8 +49,8 @@ class WorkingSets:
         """`foreseen` keys, if there are any, stand in for the first scan."""
         weights = best = start.nonzero()
         least, recorded, status, was_stalled = np.inf, np.inf, None, False
-        may_run = self.monitor.max_iter > 0 and self.monitor.seconds_left > 0
-        if foreseen is not None and may_run and len(foreseen) + weights.support.n_weights:
+        n_nonzero = weights.support.n_weights
+        if foreseen is not None and len(foreseen) + n_nonzero and self.monitor.may_begin:
             self._multiple = 1.0
             weights, status = self._round(
                 weights, widened(self.problem, weights.support, foreseen), True, share=0
@@ -69,8 +67,8 @@ class WorkingSets:
             else:
                 left = self._left(recorded - least)
                 self.monitor.record(recorded := min(recorded, least), best, left)
-            newcomers, outside, is_complete = self._choose(weights)
-            is_kept = self._newton is not None and outside <= _NEGLIGIBLE * self._judge.tol * value
+            newcomers, violators, is_complete = self._choose(weights)
+            is_kept = self._newton is not None and weights.support.holds(violators)
             if is_settled and is_kept and (fit := self._judged(weights, value)):
                 return fit
             if status := self.monitor.limit() or (status if is_kept or was_stalled else None):
@@ -101,7 +99,9 @@ class WorkingSets:
 
     def _is_scan_premature(self, newton: Newton) -> bool:
         """Whether the set's own gap is still too wide for a verdict, where scans are dear."""
-        is_gaining = newton.step.gain > _SPENT * newton.value
+        is_gaining = (
+            newton.step.gain > _SPENT * newton.value and newton.weights.support.n_weights > 0
+        )
         if not (self.problem.streams and self._is_settled() and is_gaining):
             return False
         point, inner = newton.point, newton.problem
@@ -128,9 +128,9 @@ class WorkingSets:
             return self._scan(weights, precise)
         return value
 
-    def _choose(self, weights: Weights) -> tuple[Indices, float, bool]:
-        """The zeros for the next set, the most that violators outside the last may gain, and
-        whether the next has all the violators."""
+    def _choose(self, weights: Weights) -> tuple[Indices, Indices, bool]:
+        """The keys of the zeros for the next set, of those that should not be zero, and whether
+        the set has all of these."""
         problem, penalty, m = self.problem, self.problem.penalty, weights.support.n_scores
         lowest = max(1, _MOST_FALL * self._multiple) if self._multiple < np.inf else 1
         keys, pull = penalty.exceeding(self.scan, _NEAR * lowest * problem.hurdle)
@@ -154,16 +154,14 @@ class WorkingSets:
         else:
             is_zero[nonzero.support.places_in(keys)] = False
         keys, excess = keys[is_zero], (pull - self._multiple * l1)[is_zero]
-        violators = np.flatnonzero(excess > 0)
-        missed = np.delete(violators, weights.support.places_in(keys[violators]))
-        outside = excess[missed] @ (_FARTHEST / problem.reach[keys[missed] // m])
+        violators = keys[excess > 0]
         if len(keys) > room:
             promise = excess / np.maximum(problem.scale[keys // m], 1e-300)
             keys = keys[np.argpartition(-promise, room)[:room]]
         is_complete = self._multiple == 1 and len(violators) <= room
         if self.scan.largest is not None and not penalty.grouped:
             is_complete &= bool((self.scan.largest <= problem.hurdle).all())
-        return keys, float(outside), is_complete
+        return keys, violators, is_complete
 
     def _round(
         self,
