@@ -20,7 +20,6 @@ _FINEST_TOL = 1e-12  # a gap cannot be computed more closely
 _ROUNDINGS = 4  # of the objective, by which a gap may be off
 _COARSEST_ROUNDING = 1e-7  # of the objective: with more, and more than tol, nothing can be judged
 _LOOSE_GAP = 10  # times sqrt(tol): a gap from the gradient alone is about the root of the distance
-_VAST_WEIGHTS = 10**9  # no other solver can check such a fit, so its gap must be that root itself
 _LOOSEST_GAP = 0.03  # beyond this, a fit is not near enough for that to hold
 _LOOSE_RIDGE = 30  # times tol: that bound is too large by up to the condition number
 _WARY = 5  # an ill-conditioned model may be solved this much worse than it seems
@@ -44,8 +43,7 @@ class Judge:
         self._is_cheap = with_gap and _is_cheap(problem)
         self.seeks_proof = self._is_cheap and not problem.penalty.has_lasso
         self.share, self.least = self.tol, _VANISHED * problem.data.least_count * problem.free.any()
-        looseness = _LOOSE_GAP if problem.everything.n_weights < _VAST_WEIGHTS else 1
-        self.widest_gap = min(looseness * self.tol**0.5, max(_LOOSEST_GAP, self.tol))
+        self.widest_gap = min(_LOOSE_GAP * self.tol**0.5, max(_LOOSEST_GAP, self.tol))
         self.escape: Weights | None = None
         self._separation = Separation()
         self.is_unresolved: bool | None = None
