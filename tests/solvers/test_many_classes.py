@@ -108,7 +108,7 @@ def test_the_streamed_gap_allows_for_all_that_relabelling_can_add(grouped, shift
     slack = duality._slack(problem, over, under)
     assert (np.linalg.norm(added, 2 if grouped else np.inf, axis=1) <= slack).all()
     sizes = np.abs(gradient.dense_coef().T + added).ravel()
-    assert (sizes <= duality._listed_sizes(problem, gradient)).all()
+    assert (sizes <= duality._listed_sizes(problem, gradient, over, under)).all()
 
 
 @pytest.mark.parametrize("signs", [[1], [-1], [1, -1]])
@@ -121,7 +121,7 @@ def test_a_rare_word_bounds_what_relabelling_can_add(signs):
     over, under = np.maximum(gradient.intercepts, 0), np.maximum(-gradient.intercepts, 0)
     given = (over / np.bincount(y))[y]
     added = X.T @ (given[:, None] * (under / under.sum() - np.eye(12)[y]))
-    sizes, bounds = gradient.dense_coef().T, duality._listed_sizes(problem, gradient)
+    sizes, bounds = gradient.dense_coef().T, duality._listed_sizes(problem, gradient, over, under)
     assert (np.abs(sizes + added).ravel() <= bounds + 1e-12).all()
     assert (bounds - np.abs(sizes).ravel()).max() < over.max() / 2  # the range alone allows all
 

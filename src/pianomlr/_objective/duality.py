@@ -100,7 +100,10 @@ def _gap(problem: Problem, weights: Weights, scan: Scan, objective: float) -> fl
             assert scan.norms is not None
             sizes = scan.norms + slack
         else:
-            sizes, unlisted = _listed_sizes(problem, scan.gradient), scan.largest + slack
+            sizes, unlisted = (
+                _listed_sizes(problem, scan.gradient, over, under),
+                scan.largest + slack,
+            )
 
     # The gradients of features that cannot move vanish with the intercepts'.
     l1, l2 = np.where(moves, penalty.l1, np.inf), penalty.l2
@@ -133,14 +136,13 @@ def _slack(problem: Problem, over: Floats, under: Floats) -> Floats:
     return np.asarray(summary.extent * np.linalg.norm(over + under, order))
 
 
-def _listed_sizes(problem: Problem, gradient: Weights) -> Floats:
+def _listed_sizes(problem: Problem, gradient: Weights, over: Floats, under: Floats) -> Floats:
     """Relabelling takes off a class's excess times a mean of the feature over the rows that move.
 
     That mean is in the feature's range. Nor can those rows hold more than the whole column does.
     """
     support, summary, totals = gradient.support, problem.data.summary, problem.data.class_totals
-    excess = gradient.intercepts * problem.intercept
-    over, under = np.maximum(excess, 0), np.maximum(-excess, 0)
+    excess = over - under
     # The most of any row that a class loses or gains.
     shares = over / totals + (over / totals).max() * under / (under.sum() or 1)
     is_one_signed = summary.low * summary.high >= 0

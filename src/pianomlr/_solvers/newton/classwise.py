@@ -25,7 +25,7 @@ class ClassSearch:
         if penalty.has_lasso:
             slope = penalty.steepest(weights, point.gradient + penalty.ridge_gradient(weights))
             falls = np.abs(self._support.per_score(step, slope))
-        else:
+        else:  # the same, without temporaries the size of all the weights
             ridge = self._support.per_score(step, weights.values, penalty.l2)
             falls = np.abs(self._first + ridge)
         self._falls = falls + _LEAST_SLOPE * falls.mean()

@@ -74,7 +74,7 @@ class Controls:
         return _SINGLE_PIVOT
 
     def for_neighbour(self) -> "Controls":
-        """For the next fit of a path. Its mishaps need not recur, so the caution is dropped."""
+        """For the next fit of a path. Its mishaps need not recur, so they are forgotten."""
         kept = {
             name: getattr(self, name) for name in ("noise", "work", "steps", "leverage", "share")
         }

@@ -19,9 +19,7 @@ from ..result import Status
 from ..scaling import Solve
 from .verdict import PROVEN_WEIGHTS
 
-_MOST_SQUARED = (
-    1e7  # curvature over ridge: what the product rounds away is then far below the ridge
-)
+_MOST_SQUARED = 1e7  # curvature over ridge: what the product rounds away is then negligible
 
 Basis = tuple[Floats, Callable[[Floats], Floats]]  # F, and the product with Q
 
