@@ -78,6 +78,12 @@ struct Matrix {
     }
 };
 
+template <class Body>
+void with_sparse(const Matrix& matrix, Body body) {
+    if (const auto* x = std::get_if<Sparse<float>>(&matrix.view)) body(*x);
+    else body(std::get<Sparse<double>>(matrix.view));
+}
+
 template <class View>
 struct Owned {
     View view;
@@ -97,4 +103,5 @@ inline Bounds bounds_of(const std::optional<In<double>>& low, const std::optiona
 void bind_rows(nb::module_& module);
 void bind_columns(nb::module_& module);
 void bind_model(nb::module_& module);
+void bind_sweep(nb::module_& module);
 void bind_vectors(nb::module_& module);

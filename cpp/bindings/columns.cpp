@@ -6,12 +6,6 @@
 
 namespace {
 
-template <class Body>
-void with_sparse(const Matrix& matrix, Body body) {
-    if (const auto* x = std::get_if<Sparse<float>>(&matrix.view)) body(*x);
-    else body(std::get<Sparse<double>>(matrix.view));
-}
-
 // `out` is (parts, 4, features), with the rows of ColumnSums; the extremes start at their
 // infinities.
 void summary(const Matrix& matrix, In<double> mass, In<double> shift, Out<double> out,

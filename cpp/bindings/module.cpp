@@ -72,5 +72,6 @@ DEFINE_MODULE(MODULE_NAME, module) {
     bind_rows(module);
     bind_columns(module);
     bind_model(module);
+    bind_sweep(module);
     bind_vectors(module);
 }

@@ -178,3 +178,10 @@ class Softmax {
     T top_[kMostTileRows] = {}, rest_[kMostTileRows] = {}, log_[kMostTileRows] = {};
     T scale_[kMostTileRows] = {};
 };
+
+// Of the exponential of a label's score. Far below the label's count, the tangent would send the
+// score far beyond, so this is the secant up to half the count.
+inline double label_curvature(double log_expected, double count) {
+    const double expected = std::exp(log_expected), half = count / 2;
+    return expected < 0.99 * half ? (half - expected) / (std::log(half) - log_expected) : expected;
+}

@@ -48,17 +48,16 @@ class WideLineariser {
         T residual, expected;
     };
 
-    // Leaves the expected counts in z, except that a label far below its count gets some of the
-    // secant up to half of that. Its tangent would send its score far beyond.
+    // Leaves the expected counts in z, except that the labels get some of their own curvature.
     void to_counts(Index j, T* z) {
         labels_.clear();
         for (Index e = y_.start[row_]; e < y_.start[row_ + 1]; ++e) {
             const Index k = y_.label[e];
             const double log_expected = std::log(mass_) + softmax_.log_probability(j, e);
-            const double expected = std::exp(log_expected), half = y_.count[e] / 2;
-            const double secant = (half - expected) / (std::log(half) - log_expected);
+            const double expected = std::exp(log_expected);
+            const double curvature = label_curvature(log_expected, y_.count[e]);
             labels_.push_back({k, z[k], T(expected)});
-            z[k] = T(expected + (expected < 0.99 * half ? how_.caution * (secant - expected) : 0));
+            z[k] = T(expected + how_.caution * (curvature - expected));
         }
     }
 

@@ -21,6 +21,7 @@ _FEW_MET = 5  # sampled entries in a column: with that many, a weight is seldom 
 _LASSO_CURVATURE = 0.05  # times l1 and the column's reach: the least that a moving weight soon has
 # Float32 values count as this much larger, so that a precise one of the same point is not above.
 SINGLE_ERROR = 1e-6
+SINGLE_NOISE = 3e-8  # by which two of them may differ at one point
 
 
 class Point(NamedTuple):

@@ -129,6 +129,27 @@ def scan(
     /,
 ) -> tuple[_Int32s, _Int32s, Floats, Floats, Floats]: ...
 
+# sweep.cpp
+def sweep(
+    rows: Matrix,
+    columns: Matrix,
+    counts: Matrix,
+    weights: Matrix,
+    intercepts: Floats,
+    has_intercept: bool,
+    mass: Floats,
+    log_normalisers: Floats,
+    l1: Floats,
+    l2: Floats,
+    mean: Floats,
+    deviation: Floats,
+    commonest: Indices,
+    order: Indices,
+    batches: int,
+    workspace: Workspace,
+    /,
+) -> tuple[Indices, Floats, Floats, float]: ...
+
 # model.cpp
 
 @final

@@ -15,6 +15,7 @@ from .alignment import Alignment
 from .controls import Controls
 from .iteration import Newton
 from .row_space import row_space_pays, solve_in_row_space
+from .sweeps import Sweeps, sweeps_pay
 from .verdict import PROVEN_WEIGHTS, converge
 from .working_set import WorkingSets
 
@@ -74,7 +75,10 @@ def _solve(
     problem: Problem, start: Weights, monitor: Monitor, controls: Controls | None
 ) -> Solution:
     if needs_working_sets(problem):
-        return WorkingSets(problem, monitor, controls or Controls.for_problem(problem)).solve(start)
+        controls = controls or Controls.for_problem(problem)
+        if sweeps_pay(problem):
+            start = Sweeps(problem).descend(start, monitor, controls)
+        return WorkingSets(problem, monitor, controls).solve(start)
     if start.support.n_weights == 0 and row_space_pays(problem):
         return solve_in_row_space(problem, start, monitor, _solve_everything)
     return _solve_everything(problem, start, monitor, controls)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._data import Weights
-from ..._objective.loss import Loss, Point
+from ..._objective.loss import SINGLE_NOISE, Loss, Point
 from ..._objective.problem import Problem
 from ..._runtime.kernels import native
 from ..._runtime.types import Floats
@@ -27,7 +27,6 @@ _ARMIJO = 1e-4  # the share of its predicted gain that a step must make
 _FAIR = 0.25  # the share of its predicted gain that may end the steps on a support
 _AMPLE = 0.5  # the share below which the classes that overshot are worth another pass
 _MOST_CUTS = 3  # of those; then all are cut alike
-_SINGLE_NOISE = 3e-8  # of an objective in float32
 _SINGLE_GAIN = 1e-6  # of the objective: the least gain that float32 can be trusted to show
 _EXACT_FORCING = 1e-3  # where a problem is too small to sample, a step costs more than its solve
 _SLOWEST = 0.9  # the largest ratio of two gains that is taken for a rate of convergence
@@ -148,7 +147,7 @@ class Newton:
         whole, search = self.step, ClassSearch(self.problem.penalty, self.point, self.step.values)
         for cuts in range(_MOST_CUTS + 1):
             self._reach(self._moved(self.weights), last)
-            wanted = _AMPLE * self.step.gain - _SINGLE_NOISE * self.value
+            wanted = _AMPLE * self.step.gain - SINGLE_NOISE * self.value
             if cuts == _MOST_CUTS or self.value - self.point.value >= wanted:
                 break
             if not search.shorten(self.point.gradient):
@@ -258,7 +257,7 @@ class Newton:
         """Makes the latest point the best if it has fallen enough, as far as rounding shows."""
         point, gain = self.point, self.step.gain
         fall, wanted = self.value - point.value, _ARMIJO * length * min(gain, self.value)
-        noise = _SINGLE_NOISE * self.value * (point.single or self.problem.is_rounded)
+        noise = SINGLE_NOISE * self.value * (point.single or self.problem.is_rounded)
         if fall < wanted:
             noise += self.problem.rounding(self.weights, self.value)
         is_visible = gain > 100 * noise
