@@ -13,8 +13,8 @@ export PATH := $(BIN):$(PATH)
 PIP := "$(BIN)/python" -m pip --quiet
 UV_INSTALL := .venv/bin/uv pip install --quiet --python .venv
 NATIVE := $(wildcard cpp/*/*) CMakeLists.txt pyproject.toml
-KERNEL_TESTS := tests/data/test_kernels.py tests/readers/test_svmlight.py \
-	tests/readers/test_delimited.py tests/readers/test_everyday_text.py
+KERNEL_TESTS := tests/data/test_kernels.py tests/solvers/test_sweeps.py \
+	tests/readers/test_svmlight.py tests/readers/test_delimited.py tests/readers/test_everyday_text.py
 
 # $(call listed,TABLE,KEY) expands in the shell to that list of pyproject.toml.
 listed = $$(.venv/bin/python -c 'import tomllib; \
@@ -115,7 +115,8 @@ clang: .venv/builders
 
 # For aarch64, against Debian's arm64 Python. `arm` runs that under qemu-user.
 ARM := $(CURDIR)/build/aarch64
-ARM_TESTS := tests/test_platform.py tests/data/test_kernels.py
+ARM_TESTS := tests/test_platform.py tests/data/test_kernels.py \
+	tests/solvers/test_sweeps.py::test_sweeps_alone_descend_to_the_optimum
 
 $(ARM)/python: tools/arm-python.sh
 	tools/arm-python.sh "$(ARM)"

@@ -1,4 +1,6 @@
 // A step for every class in turn.
+#include <deque>
+
 #include "bindings/bindings.hpp"
 #include "core/threads.hpp"
 #include "sweep/class_step.hpp"
@@ -7,11 +9,13 @@ namespace {
 
 // The classes in `order` are dealt into `batches`. Those of one batch step side by side.
 template <class X>
-std::vector<ClassStep> run(const Sweep<X>& sweep, Normalisers normalisers, double* intercepts,
+std::vector<ClassStep> run(const SweepData<X>& sweep, Normalisers normalisers, double* intercepts,
                            const Index* order, Index batches, int threads) {
-    std::vector<ClassStepper<X>> steppers(threads, {sweep, normalisers});
+    threads = int(std::min<Index>(threads, ceil_div(sweep.weights.rows, batches)));
+    std::deque<ClassStepper<X>> steppers;
     std::vector<Change*> changes;
-    for (ClassStepper<X>& stepper : steppers) changes.push_back(&stepper.change);
+    for (int worker = 0; worker < threads; ++worker)
+        changes.push_back(&steppers.emplace_back(sweep, normalisers).change);
     std::vector<ClassStep> classes(sweep.weights.rows);
     for (Index batch = 0; batch < batches; ++batch) {
         parallel_tasks(threads, ceil_div(sweep.weights.rows - batch, batches),
@@ -45,16 +49,16 @@ nb::tuple sweep(const Matrix& rows, const Matrix& columns, const Matrix& counts,
                                       *std::max_element(first, first + m));
         with_sparse(rows, [&](const auto& x) {
             using X = std::decay_t<decltype(*x.values)>;
-            const Sweep<X> task{x,
-                                std::get<Sparse<X>>(columns.view),
-                                std::get<Sparse<double>>(counts.view),
-                                std::get<Sparse<double>>(weights.view),
-                                l1.data(),
-                                l2.data(),
-                                mean.data(),
-                                deviation.data(),
-                                commonest.data(),
-                                has_intercept};
+            const SweepData<X> task{x,
+                                    std::get<Sparse<X>>(columns.view),
+                                    std::get<Sparse<double>>(counts.view),
+                                    std::get<Sparse<double>>(weights.view),
+                                    l1.data(),
+                                    l2.data(),
+                                    mean.data(),
+                                    deviation.data(),
+                                    commonest.data(),
+                                    has_intercept};
             classes = run(task, normalisers, first, order.data(), batches, workspace.threads);
         });
     }

@@ -1,5 +1,5 @@
-// The quadratic model of one class's step under a lasso, and its minimisation. It has so few rows
-// that it stays in cache. The columns are centred against the intercept, without being changed.
+// The quadratic model of one class's step under a lasso, and its minimisation. A small class's
+// stays in cache. The columns are centred against the intercept, without being changed.
 #pragma once
 
 #include <cmath>
@@ -40,7 +40,7 @@ struct ClassModel {
     double minimise(bool has_intercept) {
         double pull = 0, total = 0;
         for (const Row& row : rows) pull += row.residual, total += row.curvature;
-        const double give = has_intercept ? 1 / total : 0;
+        const double give = has_intercept ? 1 / total : 0;  // the intercept's inverse curvature
         for (Weight& weight : weights) centre(weight, pull, total, give);
         double gain = 0, response = 0;  // the latter is the rows' curvatures times their moves
         const Index cycles = kUsualCycles + kFreeTerms / Index(terms.size() + 1);
@@ -79,9 +79,9 @@ struct ClassModel {
     double descend(Weight& weight, double& response, double total) {
         double slope = weight.slope + weight.extra * weight.step - weight.mean * response;
         for_terms(weight, [&](const Row& row, double x) { slope += row.curvature * row.move * x; });
-        const double from = weight.value + weight.step, pull = from * weight.curvature - slope;
-        if (from == 0 && std::abs(pull) <= weight.l1) return 0;
-        const double to = (pull - std::clamp(pull, -weight.l1, weight.l1)) / weight.curvature;
+        const double from = weight.value + weight.step, force = from * weight.curvature - slope;
+        if (from == 0 && std::abs(force) <= weight.l1) return 0;
+        const double to = (force - std::clamp(force, -weight.l1, weight.l1)) / weight.curvature;
         const double move = to - from;
         weight.step = to - weight.value, response += move * weight.mean * total;
         for_terms(weight, [&](Row& row, double x) { row.move += move * x; });

@@ -8,7 +8,7 @@
 #include "sweep/normalisers.hpp"
 
 template <class X>
-struct Sweep {
+struct SweepData {
     Sparse<X> rows, columns;
     Sparse<double> counts, weights;            // with a row for each class
     const double *l1, *l2, *mean, *deviation;  // per feature; an infinite l1 pins it
@@ -31,18 +31,20 @@ struct ClassStep {
 template <class X>
 class alignas(128) ClassStepper {
   public:
-    ClassStepper(const Sweep<X>& sweep, const Normalisers& normalisers)
+    ClassStepper(const SweepData<X>& sweep, const Normalisers& normalisers)
         : change{std::vector<double>(normalisers.size())},
           sweep_(sweep),
-          rows_(normalisers),
-          probability_(rows_.size()),
-          light_(rows_.size()),
-          move_(rows_.size()),
-          place_(rows_.size()),
-          is_touched_(rows_.size() / kBlock),
+          normalisers_(normalisers),
+          probability_(normalisers_.size()),
+          light_(normalisers_.size()),
+          move_(normalisers_.size()),
+          place_(normalisers_.size()),
+          is_touched_(normalisers_.size() / kBlock),
           is_open_(is_touched_.size()),
           open_(is_touched_.size() + 1),
-          pull_(sweep.columns.rows) {}
+          estimate_(sweep.columns.rows) {}
+
+    ClassStepper(const ClassStepper&) = delete;
 
     Change change;  // by the steps so far
 
@@ -55,7 +57,7 @@ class alignas(128) ClassStepper {
             if (weight.step != 0) add_column(weight.feature, weight.step);
         const double length = search(gain);
         if (length > 0) intercept += length * model_.intercept_step;
-        return {close(length), length * (2 - length) * gain};
+        return {close(length), length > 0 ? length * (2 - length) * gain : 0};
     }
 
   private:
@@ -107,11 +109,12 @@ class alignas(128) ClassStepper {
         light_[j] = kNotLight;
     }
 
-    double others(Index j) const { return std::max(1 - probability_[j], rows_.kLeastShare); }
+    double others(Index j) const { return std::max(1 - probability_[j], normalisers_.kLeastShare); }
 
     // The class's expected count in the blocks that are not open.
     double closed_mass() const {
-        return rows_.factor(intercept_) * std::max(rows_.background_mass - open_background_, 0.0);
+        return normalisers_.factor(intercept_) *
+               std::max(normalisers_.background_mass - open_background_, 0.0);
     }
 
     // Finds the probabilities and the heavy rows.
@@ -124,7 +127,7 @@ class alignas(128) ClassStepper {
                 [&](std::int32_t l, double value) { add_weight(l, value), add_column(l, value); });
         double total = 0;
         for_row(sweep_.counts, k, [&](Index, double count) { total += count; });
-        cut_ = float(std::clamp(kHeavy * total / rows_.total_mass, kLeastHeavy, kMostLight));
+        cut_ = float(std::clamp(kHeavy * total / normalisers_.total_mass, kLeastHeavy, kMostLight));
         touch(sweep_.counts, k);
         open_touched_blocks();
         for_row(sweep_.counts, k, [&](Index j, double count) {
@@ -142,11 +145,12 @@ class alignas(128) ClassStepper {
             open_[size] = std::int32_t(b), opened_ = size += is_touched_[b] > is_open_[b];
         Lanes light{}, squares{}, background{};
         for_blocks(first, [&](Index j) {
-            const Lanes score = load(&move_[j]) + float(intercept_), mass = load(&rows_.mass[j]);
-            const Lanes p = bounded_exp(score - load(&rows_.log[j]));
+            const Lanes score = load(&move_[j]) + float(intercept_),
+                        mass = load(&normalisers_.mass[j]);
+            const Lanes p = bounded_exp(score - load(&normalisers_.log[j]));
             is_open_[j / kBlock] = 1;
             store(&move_[j], Lanes{}), store(&probability_[j], p), store(&light_[j], mass * p);
-            light += mass * p, background += mass * load(&rows_.background[j]);
+            light += mass * p, background += mass * load(&normalisers_.background[j]);
             squares += p > cut_ ? Lanes{} : mass * p * mass * p;
             unsigned lanes = lanes_above<float>(mass * p, mass * cut_);
             for (; lanes; lanes &= lanes - 1) add_heavy(j + __builtin_ctz(lanes));
@@ -159,31 +163,30 @@ class alignas(128) ClassStepper {
     void add_violators() {
         const double light = std::max(light_mass_, 0.0) + closed_mass();
         const double margin = kErrors * std::sqrt(light_squares_);
-        const Sweep<X>& sweep = sweep_;
-        float* const pull = pull_.data();
+        const SweepData<X>& sweep = sweep_;
+        float* const estimate = estimate_.data();
         for (const Index j : heavy_)
             for_row(sweep.rows, j, [=, r = float(model_.rows[place_[j]].residual)](Index l, X x) {
-                pull[l] += r * float(x);
+                estimate[l] += r * float(x);
             });
         std::vector<std::pair<float, std::int32_t>> violators;
         const auto examine = [&](std::int32_t l, X) {
-            const double size = std::abs(std::exchange(pull[l], NAN) + light * sweep.mean[l]);
+            const double size = std::abs(std::exchange(estimate[l], NAN) + light * sweep.mean[l]);
             if (size + margin * sweep.deviation[l] > kNear * sweep.l1[l])
                 violators.emplace_back(-size / sweep.l1[l], l);
         };
         const Index* const end = std::partition_point(
-            sweep.commonest, sweep.commonest + sweep.columns.rows, [&](Index l) {
-                return light * std::abs(sweep.mean[l]) + margin * sweep.deviation[l] >=
-                       kNear * sweep.l1[l];
-            });
+            sweep.commonest, sweep.commonest + sweep.columns.rows,
+            [&](Index l) { return light * std::abs(sweep.mean[l]) >= kNear * sweep.l1[l]; });
         const auto for_met = [&](auto body) {
             for (const Index j : heavy_) for_row(sweep.rows, j, body);
             for (const Index* l = sweep.commonest; l < end; ++l) body(std::int32_t(*l), X(0));
         };
-        for (const Weight& weight : model_.weights) pull[weight.feature] = NAN;  // as if examined
+        for (const Weight& weight : model_.weights)
+            estimate[weight.feature] = NAN;  // as if examined
         for_met(examine);
-        for_met([=](Index l, X) { pull[l] = 0; });
-        for (const Weight& weight : model_.weights) pull[weight.feature] = 0;
+        for_met([=](Index l, X) { estimate[l] = 0; });
+        for (const Weight& weight : model_.weights) estimate[weight.feature] = 0;
 
         const Index labels = sweep.counts.start[k_ + 1] - sweep.counts.start[k_];
         const Index room = Index(model_.weights.size()) + labels + kRoom;
@@ -211,24 +214,25 @@ class alignas(128) ClassStepper {
         }
     }
 
-    // Halves the step until the objective falls enough. Leaves the rows' changes in `light_`.
+    // Halves the step until the objective falls enough. Leaves the rows' changes in `share_`.
     double search(double gain) {
         const double shift = model_.intercept_step;
-        double reward = 0, length = 1;
-        for_row(sweep_.counts, k_,
-                [&](Index j, double count) { reward += count * (move_[j] + shift); });
+        double length = 1;
         for (int halvings = 0; halvings <= kMostHalvings; ++halvings, length /= 2) {
             Lanes rises{};
             for_blocks(0, [&](Index j) {
                 const Lanes move = float(length) * (load(&move_[j]) + float(shift));
                 const Lanes share = load(&probability_[j]) * (bounded_exp(move) - 1);
-                store(&light_[j], share);
-                rises += load(&rows_.mass[j]) * rows_.log_of_rise(share);
+                store(&share_[j], share);
+                rises += load(&normalisers_.mass[j]) * normalisers_.log_of_rise(share);
             });
             // The logarithm is below its tangent, which serves for the closed blocks.
             double rise = sum_lanes<float>(rises) + closed_mass() * std::expm1(length * shift);
             for (const Weight& weight : model_.weights) rise += weight.penalty_rise(length);
-            if (length * reward - rise > kAmple * length * gain) return length;
+            for_row(sweep_.counts, k_, [&](Index j, double count) {
+                rise -= count * std::min<double>(length * (move_[j] + shift), kMostExponent);
+            });
+            if (-rise > kAmple * length * gain) return length;
         }
         return 0;
     }
@@ -236,12 +240,13 @@ class alignas(128) ClassStepper {
     std::vector<Nonzero> close(double length) {
         if (length > 0) {
             const double rise =
-                rows_.factor(intercept_) * std::expm1(length * model_.intercept_step);
+                normalisers_.factor(intercept_) * std::expm1(length * model_.intercept_step);
             const double factor = Change::on_grid(rise);
             change.factor += factor;
             for_blocks(0, [&](Index first) {
                 for (Index j = first; j < first + kBlock; ++j)
-                    change.rows[j] += Change::on_grid(light_[j] - factor * rows_.background[j]);
+                    change.rows[j] +=
+                        Change::on_grid(share_[j] - factor * normalisers_.background[j]);
             });
         }
         for_blocks(0, [&](Index j) {
@@ -254,15 +259,16 @@ class alignas(128) ClassStepper {
         return nonzeros;
     }
 
-    const Sweep<X> sweep_;
-    const Normalisers& rows_;
-    // By row, in the open blocks: `light_` has the expected counts, and `place_` the heavy rows'
-    // places in the model. `move_` is zero between uses.
+    const SweepData<X> sweep_;
+    const Normalisers& normalisers_;
+    // By row, in the open blocks: `light_` has the light rows' expected counts, and `place_` the
+    // heavy rows' places in the model. `move_` is zero between uses.
     std::vector<float> probability_, light_, move_;
+    std::vector<float>& share_ = light_;  // its memory serves again, once the model is made
     std::vector<std::int32_t> place_;
     std::vector<std::uint8_t> is_touched_, is_open_;  // by block
     std::vector<std::int32_t> open_;
-    std::vector<float> pull_;  // by feature, and zero between uses
+    std::vector<float> estimate_;  // by feature, and zero between uses
     // Of the present class.
     ClassModel model_;
     std::vector<Index> heavy_;

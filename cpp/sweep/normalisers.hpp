@@ -4,13 +4,17 @@
 #include <cmath>
 #include <vector>
 
-#include "core/simd.hpp"
+#include "core/threads.hpp"
 
 // Rows are handled a vector at a time, and padded with rows that have no mass.
 using Lanes = Vec<float>;
 constexpr int kBlock = kLanes<float>;
 
-ALWAYS_INLINE Lanes bounded_exp(Lanes x) { return vector_exp<float>(smaller(x, splat(60.f))); }
+constexpr float kMostExponent = 60;  // far beyond any step worth taking, and far below overflow
+
+ALWAYS_INLINE Lanes bounded_exp(Lanes x) {
+    return vector_exp<float>(smaller(x, splat(kMostExponent)));
+}
 
 // Of the rows' sums of exponentials, as shares of those sums. Its terms are rounded to one grid, so
 // that they add up exactly, whichever thread finds them.
@@ -41,14 +45,19 @@ struct Normalisers {
     void apply(const std::vector<Change*>& changes) {
         double factor = 0;
         for (Change* change : changes) factor += std::exchange(change->factor, 0);
-        for (Index j = 0; j < size(); j += kBlock) {
+        const auto apply_to_block = [&](Index j) {
             double sum[kBlock] = {};
             for (Change* change : changes)
                 for (int i = 0; i < kBlock; ++i) sum[i] += std::exchange(change->rows[j + i], 0);
             Lanes share;
             for (int i = 0; i < kBlock; ++i) share[i] = float(sum[i] + factor * background[j + i]);
             store(&log[j], load(&log[j]) + log_of_rise(share));
-        }
+        };
+        const int threads = int(changes.size());
+        parallel_ranges(threads_for(double(size() * threads), threads), size() / kBlock,
+                        [&](Index begin, Index end, int) {
+                            for (Index b = begin; b < end; ++b) apply_to_block(b * kBlock);
+                        });
         refresh();
     }
 

@@ -18,6 +18,7 @@ from pianomlr._estimators.training_data import training_data
 from pianomlr._objective import duality
 from pianomlr._objective.loss import Loss
 from pianomlr._solvers.newton.classwise import ClassSearch
+from pianomlr._solvers.newton.controls import Controls
 
 Lasso = partial(PianoClassifier, l1_ratio=1, sparse_coef=True, n_jobs=1)
 
@@ -300,3 +301,10 @@ def test_cuts_leave_a_ridge_balanced_on_rows_that_are_made_dense(spy):
     found = pianomlr.path(X, y, alphas=np.geomspace(1e3, 0.1, 6), l1_ratio=0, n_jobs=1)
     assert any(cuts)
     assert max(np.abs(coef.sum(axis=0)).max() for coef in found.coefs[1:]) < 1e-9
+
+
+@pytest.mark.parametrize(("entries", "factor"), [(1000, 0.5), (10**7, 1)])
+def test_a_cut_refines_the_sample_unless_that_is_large(entries, factor):
+    controls = Controls.for_problem(Options().problem(training_data(*documents(900, 60, 300))[0]))
+    controls.after_cut(entries)
+    assert controls.for_neighbour().noise == controls.most_noise == factor * Controls.noise

@@ -65,16 +65,25 @@ def test_a_sweep_is_the_same_on_any_threads():
     assert_array_equal(*(end.values for end in ends))
 
 
-@pytest.mark.parametrize("max_iter", [0, 1, 3])
+@pytest.mark.parametrize("max_iter", [0, 1, 4])
 def test_a_sweep_is_an_iteration(max_iter, spy):
     (X, y), calls = text(), []
     spy(Sweeps, "sweep", lambda *_: calls.append(1))
     with pytest.warns(ConvergenceWarning, match="max_iter"):
         model = PianoClassifier(0.2, l1_ratio=1, max_iter=max_iter).fit(X, y)
     value = Objective(X, y, alpha=0.2, l1_ratio=1).value(model.coef_, model.intercept_)
-    assert len(calls) == model.n_iter_ == max_iter
+    assert model.n_iter_ == max_iter
+    assert len(calls) == max_iter // 2
     assert model.objective_ == pytest.approx(value, rel=1e-12)
     assert value <= model.history_.objective[-1] <= value * (1 + 2e-6)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("max_iter", [1, 2, 3])
+def test_short_warm_fits_come_to_a_verdict(max_iter):
+    X, y = text()
+    model = PianoClassifier(0.2, l1_ratio=1, warm_start=True, max_iter=max_iter)
+    assert any(model.fit(X, y).converged_ for _ in range(20))
 
 
 @pytest.mark.parametrize("trouble", ["outlier", "weightless row", "tied classes", "far start"])

@@ -108,7 +108,7 @@ class Controls:
             is_slow = is_sampled and not self.is_ill_conditioned and achieved < _HELD_BACK
             self.trust = min(self.trust * (2 if is_slow else 5), _MOST_TRUST)
         elif achieved < _POOR and not lags:  # a lag excuses a poor step
-            self.most_noise = self.noise = max(self.noise / 2, _FINEST)
+            self._refine()
 
     def before_growth(self) -> None:
         """Many weights are about to enter, which have earned no trust."""
@@ -116,6 +116,12 @@ class Controls:
 
     def after_failure(self) -> None:
         self.trust = max(self.trust / 2, _TRUST)
+
+    def after_cut(self, entries: int) -> None:
+        """Some classes went too far, perhaps for what a sample of so many `entries` lacked."""
+        self.after_failure()
+        if entries < self._few_entries:
+            self._refine()
 
     def after_retreat(self) -> None:
         """Failures did not end by themselves, so the next run of them is cut shorter."""
@@ -134,6 +140,9 @@ class Controls:
         self.single &= length > 0.1  # else its rounding errors may have spoilt the direction
         self.trust = max(self.trust * length, _TRUST / 4)
         self._beware()
+
+    def _refine(self) -> None:
+        self.most_noise = self.noise = max(self.noise / 2, _FINEST)
 
     def _beware(self) -> None:
         self.is_ill_conditioned = True

@@ -145,6 +145,7 @@ class Newton:
             self._linearise(self.weights, self.step.gain)
         self._solve()
         whole, search = self.step, ClassSearch(self.problem.penalty, self.point, self.step.values)
+        entries = len(self.point.sample.score)
         for cuts in range(_MOST_CUTS + 1):
             self._reach(self._moved(self.weights), last)
             wanted = _AMPLE * self.step.gain - SINGLE_NOISE * self.value
@@ -154,7 +155,7 @@ class Newton:
                 break
             self.step = Step(search.step, search.share * whole.gain, whole.solved)
         if cuts:
-            self.controls.after_failure()
+            self.controls.after_cut(entries)
         is_accepted = self._accept()
         self.step = whole  # only its gain says what is left, and only it is sure to lead down
         return is_accepted or self._backtrack()

@@ -24,7 +24,7 @@ _POLISH = 0.03  # of tol: a gain after which one Newton step will do for the ver
 _FINEST = 1e-9  # of the objective: the least gain that float32 models can find
 
 
-class Sweep(NamedTuple):
+class SweepResult(NamedTuple):
     weights: Weights  # after it
     leverage: Weights  # of those, but for the intercepts
     gain: float  # that the classes' models foresaw
@@ -55,7 +55,8 @@ class Sweeps:
         if not np.isfinite(value):
             return start
         recorded, last_gain = monitor.begin(value), np.inf
-        while not monitor.limit():
+        # Only Newton's steps give a verdict, so half of the iterations are kept for those.
+        while not monitor.limit() and monitor.iterations < monitor.max_iter // 2:
             moved, leverage, gain = self.sweep(weights, normalisers)
             moved_value, normalisers = self.evaluate(moved)
             if not moved_value <= value * (1 + SINGLE_NOISE):
@@ -75,7 +76,7 @@ class Sweeps:
         loss = self.data.gradient(weights, np.empty(weights.support.size), True, normalisers)
         return (loss + self.problem.penalty.value(weights)) * (1 + SINGLE_ERROR), normalisers
 
-    def sweep(self, weights: Weights, normalisers: Floats) -> Sweep:
+    def sweep(self, weights: Weights, normalisers: Floats) -> SweepResult:
         data, intercepts = self.data, weights.intercepts.copy()
         keys, values, curvatures, gain = native.sweep(
             data.matrix,
@@ -99,4 +100,4 @@ class Sweeps:
         support = Support(data.n_features, data.n_scores, keys[order])
         moved = Weights(support, np.append(values[order], intercepts - intercepts.mean()))
         leverage = Weights(support, np.append(1 / curvatures[order], np.zeros(data.n_scores)))
-        return Sweep(moved, leverage, gain)
+        return SweepResult(moved, leverage, gain)
