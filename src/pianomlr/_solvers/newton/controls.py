@@ -120,7 +120,7 @@ class Controls:
     def after_cut(self, entries: int) -> None:
         """Some classes went too far, perhaps for what a sample of so many `entries` lacked."""
         self.after_failure()
-        if entries < self._few_entries:
+        if 2 * entries < self._few_entries:  # refining about doubles it
             self._refine()
 
     def after_retreat(self) -> None:
