@@ -16,9 +16,9 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.paper", description=__doc__)
     add = parser.add_argument
     add("folder", nargs="?", type=Path, help="holds data/{iris,poker,dbworld,url_part}.npz")
-    add("--quick", action="store_true", help="a small budget and short caps")
+    add("--quick", action="store_true", help="fewer trials and short caps")
     add("--cap", type=float, metavar="SECONDS", help="the limit for one run")
-    add("--budget", type=float, metavar="SECONDS", help="for a method's trials on one problem")
+    add("--slow", type=float, metavar="SECONDS", help="slower trials are repeated only a few times")
     add("--cases", nargs="+", metavar="NAME", help="only the problems whose names start so")
     add("--url", nargs="+", type=Path, default=[], metavar="FILE", help="URL's svmlight files")
     add("--output", type=Path, default=Path("build/paper"), metavar="FOLDER")
@@ -26,8 +26,8 @@ def main() -> None:
     add("--redraw", action="store_true", help="use the output's results.json, and run nothing")
     add("--docs", action="store_true", help="also refresh docs/paper.md and its figures")
     arguments = parser.parse_args()
-    if not all(each is None or each > 0 for each in (arguments.cap, arguments.budget)):
-        parser.error("--cap and --budget must be positive")
+    if not all(each is None or each > 0 for each in (arguments.cap, arguments.slow)):
+        parser.error("--cap and --slow must be positive")
     saved = arguments.output / "results.json"
     try:
         results = json.loads(saved.read_text()) if arguments.redraw else _measure(arguments, saved)
@@ -50,7 +50,7 @@ def _measure(arguments: argparse.Namespace, saved: Path) -> Record:
     effort = experiments.QUICK if arguments.quick else experiments.FULL
     if arguments.cap is not None:
         effort = replace(effort, cap=arguments.cap, users_cap=arguments.cap)
-    effort = replace(effort, budget=arguments.budget or effort.budget)
+    effort = replace(effort, slow=arguments.slow or effort.slow)
     results: Record = {"machine": pages.machine(), "effort": asdict(effort)}
     if (arguments.resume or arguments.cases) and saved.exists():
         stored = json.loads(saved.read_text())

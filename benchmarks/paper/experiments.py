@@ -1,7 +1,7 @@
 """Running the experiments. The results are plain data, for JSON."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from statistics import fmean
 
@@ -17,13 +17,14 @@ _DRAWN = 5  # trials under the L0 limit
 @dataclass(frozen=True)
 class Effort:
     trials: int  # the most on each problem
-    budget: float  # seconds of a method's trials on a problem, after which it gets no more
+    slow: float  # seconds: a method whose mean trial on a problem takes longer gets only a few
     cap: float  # seconds after which a run starts no further iteration
     users_cap: float  # the same, on the user's clock
+    few: int = 3  # trials of a slow method
     autos_cap: float = 120  # and for `auto` there, whose claim is that it arrives
 
 
-FULL, QUICK = Effort(50, 150, 120, 120), Effort(50, 3, 2, 1)
+FULL, QUICK = Effort(50, 3, 20, 5), Effort(50, 0.05, 2, 1, few=1)
 
 Experiment = Callable[[], Record]
 
@@ -75,10 +76,9 @@ def _single_runs(family: Family, effort: Effort) -> Record:
 
 
 def _sweep(sizes: dict[int, Family], effort: Effort) -> Record:
-    """The sizes share one budget. A method that has run over the cap gets no larger problem."""
+    """A method that has run over the cap gets no larger problem."""
     results: Record = {}
     methods: Sequence[str] = sizes[min(sizes)](0).methods
-    effort = replace(effort, budget=effort.budget / len(sizes))
     for d, family in sizes.items():
         times = results[str(d)] = _mean_times(family, methods, effort)
         methods = [each for each in methods if times[each]["seconds"] < effort.cap]
@@ -90,8 +90,8 @@ def _mean_times(family: Family, methods: Sequence[str], effort: Effort) -> Recor
     runs: dict[str, list[Record]] = {method: [] for method in methods}
 
     def goes_on(done: list[Record]) -> bool:
-        spent = sum(run["seconds"] for run in done)
-        return spent < effort.budget and all(run["reached"] for run in done)
+        is_due = len(done) < effort.few or fmean(run["seconds"] for run in done) < effort.slow
+        return is_due and all(run["reached"] for run in done)
 
     for trial in range(effort.trials):
         if going := [method for method in methods if goes_on(runs[method])]:

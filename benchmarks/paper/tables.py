@@ -39,6 +39,7 @@ def tables(results: Record) -> dict[str, str]:
             ["data", "rival", "paper", "here", "here, with bisection"], _ratios(problems), 2
         ),
         "users-clock": _by_method(problems, _users_cell),
+        "short-points": table(["sweep", "method", "d (trials)"], _short_points(results), 3),
         "papers-rule": _by_method(results.get("single_runs", {}), _rule_cell),
     }
     for run in results.get("l0", {}).values():
@@ -48,14 +49,21 @@ def tables(results: Record) -> dict[str, str]:
 
 def _setting(results: Record) -> str:
     text = (
-        "Measured on {machine}. A method gets {trials} trials on a problem, or as many as it "
-        "starts in {budget:g} s, which the ten sizes of a sweep share. Caps: {cap:g} s a run; on "
-        "the user's clock {users_cap:g} s, and {autos_cap:g} s for `auto`."
+        "Measured on {machine}. A method gets {trials} trials on a problem. Its trials end after "
+        "a miss, or from trial {few} on if their mean is over {slow:g} s. Caps: {cap:g} s a run; "
+        "on the user's clock {users_cap:g} s, and {autos_cap:g} s for `auto`."
     ).format(machine=results["machine"], **results["effort"])
-    sweeps = results.get("sweeps", {}).values()
-    if counts := [run["trials"] for s in sweeps for runs in s.values() for run in runs.values()]:
-        text += f" The points of the sweeps have {min(counts)} to {max(counts)} trials."
     return textwrap.fill(text, 100)
+
+
+def _short_points(results: Record) -> Iterable[list[str]]:
+    """The points of the sweeps that have fewer than all the trials."""
+    for name, sweep in results.get("sweeps", {}).items():
+        for method in METHODS:
+            counts = {int(d): runs[method]["trials"] for d, runs in sweep.items() if method in runs}
+            most = results["effort"]["trials"]
+            if short := [f"{d:,} ({count})" for d, count in counts.items() if count < most]:
+                yield [name, f"`{method}`", "; ".join(short)]
 
 
 def _papers_cell(trials: int, problem: Record, method: str) -> str:
