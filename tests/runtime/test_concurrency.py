@@ -77,12 +77,15 @@ def test_eight_threads_fit_at_once(expected):
 
 
 def test_worker_threads_end_with_the_thread_that_used_them():
-    process = psutil.Process()
-    before, deadline = process.num_threads(), time.monotonic() + PATIENCE
+    def running():  # by identity, since the workers of earlier tests may still be ending
+        return {thread.id for thread in psutil.Process().threads()}
+
+    before, deadline = running(), time.monotonic() + PATIENCE
     with ThreadPoolExecutor(1) as pool:
         pool.submit(fit, 0, 3).result(PATIENCE)
-        assert process.num_threads() > before + 1
-    while process.num_threads() > before:
+        started = running() - before
+        assert len(started) > 1
+    while started & running():
         assert time.monotonic() < deadline
         time.sleep(0.01)
 
