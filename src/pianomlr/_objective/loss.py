@@ -19,9 +19,6 @@ _MEMORY = 0.9  # of a probe: rows that held the last few steps back will hold la
 _SURPRISE = 5  # a first sample is drawn again if the doubt is lower than expected by this factor
 _FEW_MET = 5  # sampled entries in a column: with that many, a weight is seldom left without any
 _LASSO_CURVATURE = 0.05  # times l1 and the column's reach: the least that a moving weight soon has
-# Float32 values count as this much larger, so that a precise one of the same point is not above.
-SINGLE_ERROR = 1e-6
-SINGLE_NOISE = 3e-8  # by which two of them may differ at one point
 
 
 class Point(NamedTuple):
@@ -95,7 +92,7 @@ class Loss:
         loss, doubt, least, sample = data.linearise(weights, tangent, gradient, single)
         if sample.lacking is not None:
             sample.lacking[: weights.support.n_weights] *= _thinness(data, weights.support, sample)
-        value = self._value(weights, loss, single)
+        value = self.problem.convex_value(weights, loss, single)
         return Point(weights, value, loss, gradient, sample, tangent.limited, single, doubt, least)
 
     def probe(self, step: Floats, gain: float, sample: Sample, noise: float) -> None:
@@ -124,7 +121,7 @@ class Loss:
     def shifted(self, weights: Weights, last: Point) -> Point:
         """In float64, after a step so short that `last`'s sample still serves."""
         loss = self.problem.data.gradient(weights, self._gradient)
-        value = self._value(weights, loss, single=False)
+        value = self.problem.convex_value(weights, loss, single=False)
         return last._replace(
             weights=weights, value=value, loss=loss, lags=False, single=False, is_stale=True
         )
@@ -133,13 +130,10 @@ class Loss:
         """The objective and its gradient, which are cheaper than a model."""
         loss = self.problem.data.gradient(weights, self._gradient, last.single)
         value, doubt = (
-            self._value(weights, loss, last.single),
+            self.problem.convex_value(weights, loss, last.single),
             last.doubt * min(loss / last.loss, 1),
         )
         return last._replace(weights=weights, value=value, loss=loss, doubt=doubt, lags=True)
-
-    def _value(self, weights: Weights, loss: float, single: bool) -> float:
-        return (loss + self.problem.penalty.convex_value(weights)) * (1 + single * SINGLE_ERROR)
 
 
 def _thinness(data: Data, support: Support, sample: Sample) -> Floats:

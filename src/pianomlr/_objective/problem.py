@@ -13,6 +13,9 @@ from .._runtime.types import Floats, Indices, Mask
 from .penalty import Penalty
 
 _SINGLE_WORK = 3e6  # multiplications in a pass
+# Float32 values count as this much larger, so that a precise one of the same point is not above.
+_SINGLE_ERROR = 1e-6
+SINGLE_NOISE = 3e-8  # by which two of them may differ at one point
 
 
 @dataclass(frozen=True)
@@ -142,6 +145,10 @@ class Problem:
         loss = self.data.gradient(weights, gradient)
         gradient += self.penalty.ridge_gradient(weights)
         return loss + self.penalty.convex_value(weights)
+
+    def convex_value(self, weights: Weights, loss: float, single: bool) -> float:
+        """The convex part of the objective, from a `loss` that was found in float32 if `single`."""
+        return (loss + self.penalty.convex_value(weights)) * (1 + single * _SINGLE_ERROR)
 
     def value(self, weights: Weights) -> float:
         """The whole objective."""

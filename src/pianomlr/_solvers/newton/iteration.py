@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._data import Weights
-from ..._objective.loss import SINGLE_NOISE, Loss, Point
-from ..._objective.problem import Problem
+from ..._objective.loss import Loss, Point
+from ..._objective.problem import SINGLE_NOISE, Problem
 from ..._runtime.kernels import native
 from ..._runtime.types import Floats
 from ..monitor import Monitor

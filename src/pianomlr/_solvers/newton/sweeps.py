@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._data import SparseData, Support, Weights
-from ..._objective.loss import SINGLE_ERROR, SINGLE_NOISE
-from ..._objective.problem import Problem
+from ..._objective.problem import SINGLE_NOISE, Problem
 from ..._runtime.kernels import native
 from ..._runtime.types import Floats
 from ..monitor import Monitor
@@ -74,7 +73,7 @@ class Sweeps:
         """The objective, and each row's logsumexp."""
         normalisers = np.empty(self.data.n_rows)
         loss = self.data.gradient(weights, np.empty(weights.support.size), True, normalisers)
-        return (loss + self.problem.penalty.value(weights)) * (1 + SINGLE_ERROR), normalisers
+        return self.problem.convex_value(weights, loss, single=True), normalisers
 
     def sweep(self, weights: Weights, normalisers: Floats) -> SweepResult:
         data, intercepts = self.data, weights.intercepts.copy()

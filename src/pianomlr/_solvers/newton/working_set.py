@@ -10,7 +10,6 @@ import numpy as np
 
 from ..._data import Scan, Support, Weights
 from ..._objective.duality import duality_gap
-from ..._objective.loss import SINGLE_ERROR
 from ..._objective.problem import Problem
 from ..._runtime.types import Indices
 from ..monitor import Monitor, Solution
@@ -122,7 +121,7 @@ class WorkingSets:
         quota = 2 * np.bincount(used, minlength=support.n_scores) + 16 + int(problem.free.sum())
         single = self._controls.single and not precise
         self.scan: Scan = problem.scan(weights, self._listed * problem.hurdle, quota, single)
-        value = (self.scan.loss + problem.penalty.value(weights)) * (1 + single * SINGLE_ERROR)
+        value = problem.convex_value(weights, self.scan.loss, single)
         if single and not np.isfinite(value + self.scan.gradient.intercepts.sum()):
             self._controls.single = False
             return self._scan(weights, precise)
