@@ -4,6 +4,7 @@
 """
 
 import numpy as np
+import pytest
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
@@ -122,7 +123,7 @@ class Objective:
 
     def cvxpy_optimum(self, n_scores):
         """Weights and intercepts by an interior-point method."""
-        import cvxpy as cp
+        cp = pytest.importorskip("cvxpy")
 
         (n, d), X = self.X.shape, dense(self.X)
         coef, intercept = cp.Variable((n_scores, d)), cp.Variable((1, n_scores))

@@ -10,6 +10,14 @@
 #include <string_view>
 #include <vector>
 
+// Apple's C++ library lacks `from_chars` for floating-point numbers.
+#if defined(HAS_FAST_FLOAT)
+#include <fast_float/fast_float.h>
+#define FROM_CHARS fast_float::from_chars
+#elif defined(__cpp_lib_to_chars)
+#define FROM_CHARS std::from_chars
+#endif
+
 namespace nb = nanobind;
 
 inline bool is_digit(char c) { return c >= '0' && c <= '9'; }
@@ -17,12 +25,12 @@ inline bool is_digit(char c) { return c >= '0' && c <= '9'; }
 // The nearest double whatever the locale, or NaN if `text` is not a number.
 inline double to_number(std::string_view text) {
     if (text.size() == 1 && is_digit(text[0])) return text[0] - '0';
-#ifdef __cpp_lib_to_chars
+#ifdef FROM_CHARS
     double quick;
-    const auto [stop, error] = std::from_chars(text.data(), text.data() + text.size(), quick);
+    const auto [stop, error] = FROM_CHARS(text.data(), text.data() + text.size(), quick);
     if (error == std::errc() && stop == text.data() + text.size()) return quick;
 #endif
-    // Python also takes a leading plus and underflow, and serves where from_chars is missing.
+    // Python also takes a leading plus and underflow, and serves where there is no `from_chars`.
     const nb::gil_scoped_acquire lock;
     const std::string terminated(text);
     char* end;
