@@ -8,7 +8,7 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import joblib
 import numpy as np
@@ -195,6 +195,42 @@ def test_blas_keeps_one_thread_until_the_last_fit_ends():
     with threadpool_limits(2, "blas"), one_blas_thread():
         fit(0)
         assert set(blas_threads()) == {1}
+
+
+def hold_in_turn(look):
+    """The first of two live threads takes the limit, and the second gives it up last.
+
+    Returns what `look` sees on each thread, during its hold and at the end.
+    """
+    with ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:
+        holds = [(first, one_blas_thread()), (second, one_blas_thread())]
+        for thread, hold in holds:
+            thread.submit(hold.__enter__).result()
+        during = [thread.submit(look).result() for thread, _ in holds]
+        for thread, hold in holds:
+            thread.submit(hold.__exit__, None, None, None).result()
+        return during, [thread.submit(look).result() for thread, _ in holds]
+
+
+@pytest.mark.parametrize("is_users", [False, True], ids=["default", "set by the user"])
+def test_blas_gets_its_threads_back_whichever_thread_ends_last(is_users):
+    with threadpool_limits(2, "blas") if is_users else nullcontext():
+        before = blas_threads()
+        during, after = hold_in_turn(blas_threads)
+        assert during == [[1] * len(before)] * 2 and after == [before] * 2
+
+
+def test_a_blas_with_a_setting_for_each_thread_is_limited_and_restored_on_each(monkeypatch):
+    class Mkl(threading.local):
+        user_api, internal_api, num_threads = "blas", "mkl", 4
+
+        def set_num_threads(self, threads):
+            self.num_threads = threads
+
+    pool = Mkl()
+    monkeypatch.setattr("pianomlr._runtime.blas._libraries", lambda: [pool])
+    monkeypatch.setattr("pianomlr._runtime.blas._HAS_THREAD_LIMITS", True)
+    assert hold_in_turn(lambda: pool.num_threads) == ([1, 1], [4, 4])
 
 
 @contextmanager

@@ -1,48 +1,18 @@
-"""How many threads a fit may use, and keeping BLAS out of their way."""
+"""How many threads a fit may use."""
 
 import os
 import sys
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cache, cached_property
-from typing import Any
 
 import joblib
-from threadpoolctl import ThreadpoolController
+
+from .blas import one_blas_thread, pool_sizes
+from .control_groups import core_quotas
+
+__all__ = ["one_blas_thread", "thread_count"]
 
 _MOST_PER_CORE = 8  # more threads gain nothing, and each takes memory
-
-
-class _BlasLimit:
-    """One BLAS thread while any fit runs. The setting is global, so fits share one hold on it."""
-
-    def __init__(self) -> None:
-        self.lock = threading.Lock()
-        self.holders = 0
-        self.before: list[int] = []
-
-    def acquire(self) -> None:
-        with self.lock:
-            if self.holders == 0:
-                self.before = [pool.num_threads for pool in _pools("blas")]
-                for pool in _pools("blas"):
-                    pool.set_num_threads(1)
-            self.holders += 1
-
-    def release(self) -> None:
-        with self.lock:
-            self.holders -= 1
-            if self.holders == 0:
-                for pool, threads in zip(_pools("blas"), self.before, strict=True):
-                    pool.set_num_threads(threads)
-
-    def users_setting(self) -> list[int]:
-        with self.lock:
-            return self.before if self.holders else [pool.num_threads for pool in _pools("blas")]
-
-    def renew_lock(self) -> None:
-        self.lock = threading.Lock()
 
 
 def _renew_property_locks() -> None:
@@ -57,21 +27,8 @@ def _renew_property_locks() -> None:
                 vars(member)["lock"] = threading.RLock()
 
 
-_BLAS = _BlasLimit()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_BLAS.renew_lock)
-    if sys.version_info < (3, 12):
-        os.register_at_fork(after_in_child=_renew_property_locks)
-
-
-@cache
-def _pools(api: str) -> list[Any]:
-    return [pool for pool in _controller().lib_controllers if pool.user_api == api]
-
-
-@cache
-def _controller() -> Any:
-    return ThreadpoolController()
+if hasattr(os, "register_at_fork") and sys.version_info < (3, 12):
+    os.register_at_fork(after_in_child=_renew_property_locks)
 
 
 def _cores() -> int:
@@ -80,8 +37,11 @@ def _cores() -> int:
 
 @cache
 def _cores_among(allowed: int | None) -> int:
-    """joblib reads several files for this, so it is asked again only if the affinity changes."""
-    return int(joblib.cpu_count())
+    """This reads several files, so it is asked again only if the affinity changes.
+
+    joblib sees only the quota of the topmost control group.
+    """
+    return min([int(joblib.cpu_count()), *core_quotas()])
 
 
 def _counted(n_jobs: int) -> int:
@@ -93,20 +53,10 @@ def thread_count(n_jobs: int | None) -> int:
     """Threads for `n_jobs`. None is every core, within the limits of joblib and threadpoolctl."""
     if n_jobs is not None:
         return _counted(n_jobs)
-    limits = [_cores(), *_BLAS.users_setting(), *(pool.num_threads for pool in _pools("openmp"))]
+    limits = [_cores(), *pool_sizes()]
     # Without these two arguments, a mere preference for threads would be reported as one job.
     if configured := joblib.parallel.get_active_backend(prefer=None, require=None)[1]:
         limits.append(_counted(configured))
     if (variable := os.environ.get("OMP_NUM_THREADS", "").split(",")[0]).isdecimal():
         limits.append(int(variable))
     return max(1, min(limit for limit in limits if limit))
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Two pools spinning against each other cost more than they give."""
-    _BLAS.acquire()
-    try:
-        yield
-    finally:
-        _BLAS.release()
