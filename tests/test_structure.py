@@ -19,7 +19,9 @@ LAYERS = [
     "__init__",
     "_display",
     "_readers",
+    "drop_in",
     "_estimators",
+    "_compat",
     "_tables",
     "_inference",
     "_storage",
@@ -40,14 +42,16 @@ def test_imports_point_down():
     imports = []
     for file in PACKAGE.rglob("*.py"):
         parts = file.relative_to(PACKAGE).with_suffix("").parts
+        own = "drop_in" if "drop_in" in parts else parts[0]  # the part of _compat that fits models
         for node in ast.walk(ast.parse(file.read_text())):
             if isinstance(node, ast.Import):
-                imports += [(parts[0], "__init__") for a in node.names if a.name == "pianomlr"]
+                imports += [(own, "__init__") for a in node.names if a.name == "pianomlr"]
             if isinstance(node, ast.ImportFrom) and (node.level or "pianomlr" in node.module):
                 home = ".".join(["pianomlr", *parts[:-1]])
                 module = resolve_name("." * node.level + (node.module or ""), home)
-                names = module.split(".")[1:2] or [alias.name for alias in node.names]
-                imports += [(parts[0], name) for name in names if name != "__version__"]
+                inner = module.replace("_compat.drop_in", "drop_in")
+                names = inner.split(".")[1:2] or [alias.name for alias in node.names]
+                imports += [(own, name) for name in names if name != "__version__"]
     assert ("_solvers", "_objective") in imports
     assert {pair for pair in imports if layer(pair[0]) < layer(pair[1])} == set()
 

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 from ._storage.pickles import MovedModules as _MovedModules
 
 if _TYPE_CHECKING:
+    from ._compat.drop_in.logistic import LogisticRegression
+    from ._compat.drop_in.logistic_cv import LogisticRegressionCV
     from ._display.effects import plot_marginal_effects
     from ._display.plots import plot_convergence, plot_cv, plot_path, plot_weights
     from ._estimators.classifier import PianoClassifier
     from ._estimators.cv import PianoClassifierCV
-    from ._estimators.drop_in.logistic import LogisticRegression
-    from ._estimators.drop_in.logistic_cv import LogisticRegressionCV
     from ._estimators.load import load
     from ._estimators.path import Path, path
     from ._estimators.solve import solve
@@ -19,7 +19,7 @@ if _TYPE_CHECKING:
     from ._inference.summary import ModelSummary
     from ._solvers.result import History, Result, Status
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "History",
     "LogisticRegression",
@@ -44,8 +44,8 @@ __all__ = [
 # Imported on first use, so that the command line starts without the numeric stack.
 _HOMES = {
     "History": "._solvers.result",
-    "LogisticRegression": "._estimators.drop_in.logistic",
-    "LogisticRegressionCV": "._estimators.drop_in.logistic_cv",
+    "LogisticRegression": "._compat.drop_in.logistic",
+    "LogisticRegressionCV": "._compat.drop_in.logistic_cv",
     "ModelSummary": "._inference.summary",
     "Path": "._estimators.path",
     "PianoClassifier": "._estimators.classifier",

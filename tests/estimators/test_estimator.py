@@ -167,6 +167,7 @@ def test_a_warm_start_goes_on_from_the_last_fit(options, labels):
     assert (held != first.coef_).sum() == 0
 
 
+@pytest.mark.filterwarnings("ignore:warm_start cannot")
 @pytest.mark.parametrize("l1_ratio", [0.0, 1.0])
 @pytest.mark.parametrize(
     ("data", "labels", "options"),

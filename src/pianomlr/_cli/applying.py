@@ -59,22 +59,16 @@ class Predictor:
         options = self.schema.read_options(options)
         return self.table_encoder.read_options(options) if self._names else options
 
-    @cached_property
-    def _coef_for_sparse_rows(self) -> Any:
-        coef = self._coef.T
-        return np.ascontiguousarray(coef) if isinstance(coef, np.ndarray) else coef.tocsr()
-
     def scores(self, features: Features) -> Iterator[tuple[slice, Floats]]:
         """Few enough rows at a time that their scores for all classes stay small."""
         dense = isinstance(features, np.ndarray)
-        coef = self._coef.T if dense else self._coef_for_sparse_rows
         step = max(1, _SCORES_AT_ONCE // len(self.classes))
         for start in range(0, features.shape[0], step):
             rows = slice(start, start + step)
             # In the estimators' order, which decides how the product is rounded.
             block = np.ascontiguousarray(features[rows]) if dense else features[rows]
             with np.errstate(over="ignore", invalid="ignore"):
-                scores = class_scores(block, coef, self._intercept)
+                scores = class_scores(block, self._coef, self._intercept)
             if not np.isfinite(scores).all():
                 raise InputError("A row's values are so large that its scores overflow.")
             if self._link == "ovr":

@@ -6,8 +6,8 @@ from os import PathLike
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
+from .._compat.onnx import offer_to_skl2onnx
 from .._data import Weights
 from .._inference.ranking import deviations_in_use
 from .._inference.wald import infer
@@ -21,11 +21,11 @@ from .._validation.arguments import check_flag, check_number
 from .._validation.classes import Classes
 from .._validation.frames import feature_names
 from .linear_model import LinearModel
-from .onnx import offer_to_skl2onnx
 from .options import Options
 from .outcome import centred_intercepts, warn_unless_converged
 from .relaxation import check_relax, relaxed
 from .training_data import training_set
+from .warm_start import Layout, carried_over
 from .weightless import over_all_classes, weightless_attributes
 
 
@@ -84,7 +84,8 @@ class PianoClassifier(LinearModel):
     max_time : float, optional
         The fit returns soon after this many seconds.
     warm_start : bool
-        Start from the last fit, if it had the same classes and number of features.
+        Start from the last fit. Classes are matched by label, and columns by name if both fits have
+        names; new ones start at zero. If nothing matches, it warns and starts afresh.
     sparse_coef : bool
         Keep `coef_` as a CSR array. With a sparse penalty, no large dense array is ever built.
     n_jobs : int, optional
@@ -190,7 +191,7 @@ class PianoClassifier(LinearModel):
         problem = options.problem(data)
         require_dense_coef(problem)
         modelled = classes.labels[classes.modelled]
-        start = self._start(problem, modelled)
+        start = self._start(problem, Layout(modelled, data.n_features, feature_names(X)))
         if self.checkpoint is None:
             solution = run(self.solver, problem, start, monitor)
         else:
@@ -222,13 +223,11 @@ class PianoClassifier(LinearModel):
             )
         return 1 / self.C
 
-    def _start(self, problem: Problem, classes: NDArray[Any]) -> Weights:
-        data = problem.data
-        if self.warm_start and hasattr(self, "coef_"):
-            last = self._of_weighted_classes()
-            same_shape = last.coef_.shape == (data.n_scores, data.n_features)
-            if same_shape and np.array_equal(last.classes_, classes):
-                return Weights.from_coef(last.coef_, last.intercept_ * problem.intercept)
+    def _start(self, problem: Problem, layout: Layout) -> Weights:
+        is_warm = self.warm_start and hasattr(self, "coef_")
+        if is_warm and (last := carried_over(self._of_weighted_classes(), layout)):
+            coef, intercept = last
+            return Weights.from_coef(coef, intercept * problem.intercept)
         return problem.null_weights()
 
 

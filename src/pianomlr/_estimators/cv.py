@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from .._compat.onnx import offer_to_skl2onnx
 from .._data import Data, LocalData, Weights
 from .._inference.ranking import feature_lengths, path_lines
 from .._inference.wald import SELECTED
@@ -24,7 +25,6 @@ from .._validation.inputs import as_sample_weight, is_dask
 from .._validation.targets import is_table
 from .classifier import PianoClassifier, fitted_attributes, require_dense_coef
 from .linear_model import LinearModel
-from .onnx import offer_to_skl2onnx
 from .options import Options
 from .outcome import warn_unless_converged
 from .relaxation import as_relaxes, relaxed

@@ -174,7 +174,7 @@ class LinearModel(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore[mis
         A clone of it refits the same ridge, lasso or elastic net. Groups, L0, `standardize` and the
         other options that scikit-learn lacks are lost in a refit.
         """
-        from .sklearn_twin import sklearn_twin
+        from .._compat.sklearn_twin import sklearn_twin
 
         self._check_fitted()
         return sklearn_twin(self, self._chosen_options())
@@ -248,9 +248,6 @@ class LinearModel(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore[mis
             self._match_columns(X, reset=False)
         n, m = matrix.shape[0], len(self.classes_)
         offset = None if offset is None else as_offset(offset, n, self.classes_)
-        coef = self.coef_.T
-        if sparse.issparse(matrix):
-            coef = coef.tocsr() if sparse.issparse(coef) else np.ascontiguousarray(coef)
         height = max(1, _BLOCK_VALUES // (m + matrix.size // n))
         result = None
         for first in range(0, n, height):
@@ -260,7 +257,7 @@ class LinearModel(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore[mis
                 raise ValueError(
                     f"X contains NaN or infinity in {column_title(X, _first_unfinite(block))}."
                 )
-            scores = class_scores(block, coef, self.intercept_)
+            scores = class_scores(block, self.coef_, self.intercept_)
             part = finish(scores if offset is None else scores + offset[rows])
             if result is None:
                 result = np.empty((n, *part.shape[1:]), part.dtype)

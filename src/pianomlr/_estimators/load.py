@@ -7,7 +7,7 @@ from typing import Any
 from .._storage import model_file
 from .._storage.model_file import StrPath
 from .._storage.pickles import reading_of
-from .._storage.schema import default_parameters
+from .._storage.schema import parameter_names
 
 
 def load(path: StrPath) -> Any:
@@ -51,7 +51,7 @@ def estimator_class(name: str) -> Any:
 
 def _estimator(path: StrPath, content: dict[str, Any]) -> Any:
     kind = estimator_class(content["estimator"])
-    known, saved = default_parameters(kind), content["parameters"]
+    known, saved = parameter_names(kind), content["parameters"]
     if unknown := [name for name in saved if name not in known]:
         warnings.warn(
             f"{path} sets {', '.join(map(repr, unknown))}, which {kind.__name__} does not take: "
@@ -59,6 +59,11 @@ def _estimator(path: StrPath, content: dict[str, Any]) -> Any:
             "a refit will go without.",
             stacklevel=3,
         )
-    estimator = kind(**{name: value for name, value in saved.items() if name in known})
-    vars(estimator).update({k: v for k, v in content["state"].items() if not hasattr(kind, k)})
+    state = {name: value for name, value in saved.items() if name in known}
+    state |= {name: value for name, value in content["state"].items() if not hasattr(kind, name)}
+    estimator = kind.__new__(kind)
+    try:
+        estimator.__setstate__(state)  # which brings a pickle up to date, too
+    except (TypeError, ValueError) as error:
+        raise model_file.damaged(path, f"its parameters cannot be read ({error})") from error
     return estimator

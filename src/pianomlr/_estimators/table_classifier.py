@@ -30,7 +30,7 @@ from .._validation.inputs import as_sample_weight
 from .._validation.targets import encode_targets, is_table
 from .analysis import Analysis
 from .classifier import PianoClassifier
-from .own_units import in_own_units, with_numbers
+from .own_units import hand_on_weights, in_own_units, with_numbers
 from .table_settings import encoded_settings, tested_together
 
 _CHOICES = (*KINDS, "drop")
@@ -48,6 +48,7 @@ class TableClassifier(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore
     ----------
     estimator : any of pianomlr's classifiers, optional
         A clone of it is fitted to the encoded features. By default `PianoClassifier()`.
+        With `warm_start`, the clone starts from the last fit, whose features are matched by name.
         With `grouped`, a category is one group. `bounds` are in the columns' own units. As dicts,
         they and `feature_groups` name columns or features; as arrays, they go by the features.
     number, category, text : columns, by name or by position from 0
@@ -108,6 +109,8 @@ class TableClassifier(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore
             if not classifier.fit_intercept:  # Centring would bring one in.
                 encoder = with_numbers(encoder, centre=0.0)
                 features = encoder.encode(table, Gaps())
+        if getattr(classifier, "warm_start", False) and self.__sklearn_is_fitted__():
+            hand_on_weights(self._classifier, self._encoder, classifier, encoder)
         given = _given(sample_weight=sample_weight, offset=offset, groups=groups)
         with encoded_settings(classifier, encoder):
             classifier.fit(features, y, **given)

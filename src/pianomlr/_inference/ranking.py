@@ -18,8 +18,7 @@ def feature_namer(source: Any, given: Any, n_features: int) -> Callable[[int], s
         return "x{}".format
     if isinstance(names, str) or len(names) != n_features:
         raise ValueError(f"feature_names must hold one name for each of the {n_features} features.")
-    names = getattr(names, "iloc", names)  # a pandas Series is read by position
-    return lambda column: str(names[int(column)])
+    return tuple(map(str, names)).__getitem__  # unlike a lambda, a summary can be pickled with it
 
 
 def reference_position(classes: Any, label: Any) -> int:

@@ -3,12 +3,12 @@
 import numpy as np
 
 from .._runtime.types import Floats, Matrix
+from .products import product
 
 
-def class_scores(rows: Matrix, coef_by_feature: Matrix, intercept: Floats) -> Floats:
-    """Of shape (rows, classes). Two classes have one column of weights, the second's."""
-    product = rows @ coef_by_feature
-    scores: Floats = (product.toarray() if hasattr(product, "toarray") else product) + intercept
+def class_scores(rows: Matrix, coef: Matrix, intercept: Floats) -> Floats:
+    """Of shape (rows, classes). Two classes have one row of weights, the second's."""
+    scores: Floats = product(rows, coef) + intercept
     if scores.shape[1] == 1:
         return np.concatenate([np.zeros_like(scores), scores], axis=1)
     return scores

@@ -32,7 +32,7 @@ def save_estimator(estimator: Any, path: StrPath, **extras: Any) -> None:
     from .._validation.per_feature import with_dicts  # Reading a model does without narwhals.
 
     kind, held = schema.public_class(type(estimator)), vars(estimator)
-    known, fitted = schema.default_parameters(kind), schema.FITTED[kind.__name__]
+    known, fitted = schema.parameter_names(kind), schema.FITTED[kind.__name__]
     # Parameters, and whatever public attributes the user has added.
     settings, unstored = {}, {}
     for name, value in held.items():

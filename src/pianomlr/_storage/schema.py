@@ -48,9 +48,11 @@ _PIANO_CV = _PIANO | {
     "_scoring": REQUIRED,
     "_path": REQUIRED,
 }
-_DROP_IN = _LINEAR | {"_link": OPTIONAL}
-_DROP_IN_CV = _DROP_IN | dict.fromkeys(
-    ["Cs_", "C_", "l1_ratios_", "l1_ratio_", "coefs_paths_", "scores_"], REQUIRED
+_DROP_IN = _LINEAR | dict.fromkeys(["_link", "solver_"], OPTIONAL)
+_DROP_IN_CV = (
+    _DROP_IN
+    | dict.fromkeys(["Cs_", "C_", "l1_ratios_", "l1_ratio_", "coefs_paths_", "scores_"], REQUIRED)
+    | dict.fromkeys(["alphas_", "alpha_"], OPTIONAL)
 )
 # By the public name of the class.
 FITTED = {
@@ -88,3 +90,8 @@ def public_class(kind: type) -> type:
 def default_parameters(kind: type) -> dict[str, Any]:
     parameters = inspect.signature(kind).parameters.values()
     return {one.name: one.default for one in parameters if one.default is not one.empty}
+
+
+def parameter_names(kind: type) -> set[str]:
+    """Those of the constructor and, for a class of scikit-learn's, those of its other releases."""
+    return {*default_parameters(kind), *getattr(kind, "_saved_parameters", ())}

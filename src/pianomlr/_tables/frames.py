@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from .._validation.inputs import is_dask
+from .._validation.tensors import from_tensor, refuse_annotated
 from .data import ReadOptions, Table, column_names, numbered
 from .messages import InputError, quoted, some
 
@@ -61,6 +62,8 @@ def _columns(X: Any) -> tuple[list[Any], list[pl.Series]]:
     if is_dask(X) or isinstance(X, pl.LazyFrame):
         call = "compute" if is_dask(X) else "collect"
         raise ValueError(f"X is lazy, but this needs it in memory: pass X.{call}().")
+    refuse_annotated(X)
+    X = from_tensor("X", X)
     if hasattr(X, "toarray"):
         raise TypeError("X is sparse, so it needs no encoding: give it to the estimator itself.")
     if getattr(X, "ndim", 2) == 2 and hasattr(X, "iloc"):

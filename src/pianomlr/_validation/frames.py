@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .._runtime.types import Indices, Matrix
+from .tensors import from_tensor
 
 
 def as_frame(value: Any) -> nw.DataFrame[Any] | None:
@@ -100,8 +101,9 @@ def take_rows(value: Any, rows: Indices) -> Any:
         return [value[row] for row in rows]
     if sparse.issparse(value):
         return value.tocsr()[rows]
-    wrapped = _wrapped(value)
-    return np.asarray(value)[rows] if wrapped is None else wrapped[rows].to_native()
+    if (wrapped := _wrapped(value)) is not None:
+        return wrapped[rows].to_native()
+    return np.asarray(from_tensor("X", value))[rows]
 
 
 def _wrapped(value: Any) -> Any:

@@ -15,6 +15,7 @@ from .frames import (
     refuse_lazy,
     sparse_columns,
 )
+from .tensors import as_array, from_tensor
 
 
 def is_dask(value: Any) -> bool:
@@ -37,6 +38,7 @@ def as_matrix(X: Any) -> Matrix:
     ):
         check_unmasked("X", X)
         refuse_lazy("X", X)
+        X = as_array(X)
         try:
             if (columns := sparse_columns(X)) is not None:
                 return as_csr(columns)
@@ -79,6 +81,7 @@ def as_sample_weight(sample_weight: Any, n_rows: int) -> Floats:
 def as_numbers(name: str, values: Any) -> Floats:
     check_unmasked(name, values)
     refuse_lazy(name, values)
+    values = from_tensor(name, values)
     try:
         if np.iscomplexobj(array := np.asarray(values)):
             raise TypeError("Complex data not supported.")

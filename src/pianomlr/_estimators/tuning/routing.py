@@ -36,9 +36,13 @@ def routed(
         given = {name: value for name, value in (metadata | named).items() if value is not None}
         found = process_routing(model, "fit", **given)
         return dict(found.splitter.split), dict(found.scorer.score)
+    refuse_unrouted(model, metadata)
+    return {}, {}
+
+
+def refuse_unrouted(model: Any, metadata: dict[str, Any]) -> None:
     if metadata:
         raise ValueError(
             f"Passing extra keyword arguments to {type(model).__name__}.fit is only supported if "
             f"enable_metadata_routing=True, which sklearn.set_config sets: {sorted(metadata)}."
         )
-    return {}, {}

@@ -5,50 +5,62 @@ from __future__ import annotations
 from copy import copy
 from dataclasses import replace
 from os import PathLike
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import sparse
-from scipy.special import log_expit
+from scipy.special import expit, log_expit
 from sklearn import get_config
 from sklearn.linear_model import LogisticRegression as Original
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..._data import Weights
+from ..._estimators.classifier import require_dense_coef
+from ..._estimators.warm_start import carried_over
+from ..._inference.products import product
 from ..._inference.scores import softmax
 from ..._runtime.threads import thread_count
 from ..._runtime.types import Floats
 from ..._solvers.registry import run
-from ..classifier import require_dense_coef
+from ..._validation.tensors import as_array
 from ..onnx import offer_to_skl2onnx
-from .arguments import RELEASE, Link, link_of, strength_and_ratio
-from .callbacks import Callbacks, with_callbacks
+from ..releases import RELEASE, restated
+from .arguments import Link, link_of, solver_of, strength_and_ratio
+from .callbacks import Callbacks, StopRequested, with_callbacks
 from .outcome import warn_of_outcome
+from .signature import refuse_unknown, retired_parameters, with_retired_arguments
 from .task import Task
 
 _PLAIN = {bool, int, float, str, type(None)}  # values that cannot change once checked
 
 
 @offer_to_skl2onnx
+@with_retired_arguments
 class LogisticRegression(Original):  # type: ignore[misc]
     """scikit-learn's `LogisticRegression`, with its arguments and attributes, on our solver.
 
     Every `solver` is accepted with every penalty, and matters only where it changes the model:
     "liblinear" penalises the intercept. The default `tol` and `max_iter`, and looser ones, give
     `PianoClassifier`'s default accuracy; a smaller `tol` gives more. `n_jobs=None` is every core.
+    Arguments that scikit-learn has dropped since its release 1.6, such as `penalty`, still work.
     """
 
     __module__ = "pianomlr"
+    _installed: ClassVar[dict[str, Any]]  # the defaults of scikit-learn's class
     _last_valid: tuple[Any, ...] = ()
 
     @with_callbacks  # type: ignore[untyped-decorator]
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fits the model to X of shape (rows, features) and the labels y."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
+        """Fits the model to X of shape (rows, features) and the labels y.
+
+        From scikit-learn 1.10 on, metadata routing takes `params` to the callbacks.
+        """
         self._check_arguments()
         alpha, ratio = strength_and_ratio(self)
         task = Task(self, X, y, sample_weight)
         options = replace(task.options, alpha=alpha, l1_ratio=ratio)
-        callbacks, tables, iterations = Callbacks(self, task, sample_weight), [], []
+        solver = solver_of(self, bool(alpha and ratio), task.X.shape[0] >= task.X.shape[1])
+        callbacks, fits, iterations = Callbacks(self, task, sample_weight, params), [], []
         for part, last in zip(task.parts, self._last_weights(task), strict=True):
             problem = options.problem(task.data(part, thread_count(options.n_jobs)))
             require_dense_coef(problem)
@@ -56,26 +68,38 @@ class LogisticRegression(Original):  # type: ignore[misc]
             if not (self.max_iter or last):  # callers want zeros, and then set the weights
                 start = Weights(start.support, 0 * start.values)
             callbacks.watch(monitor, start)
-            solution = run("auto", problem, start, monitor)
-            warn_of_outcome(solution, task, self.solver)
-            tables.append(task.laid_out(solution.weights))
-            iterations.append(monitor.iterations)
-        fitted = task.attributes(np.vstack(tables), self._dtype_for(task.X.dtype))
-        if self.solver == "liblinear" and not self.fit_intercept:
+            try:
+                solution = run("auto", problem, start, monitor)
+            except StopRequested as stop:
+                weights, count = stop.weights, stop.iterations
+            else:
+                warn_of_outcome(solution, task, solver)
+                weights, count = solution.weights, monitor.iterations
+            fits.append(task.laid_out(weights))
+            iterations.append(count)
+        fitted = task.attributes(fits, self._dtype_for(task.dtype))
+        if self.solver == "liblinear" and not self.fit_intercept and RELEASE < (1, 10):
             fitted["intercept_"] = 0.0
-        self._adopt(X, task, fitted | {"n_iter_": np.array(iterations, np.int32)})
+        self._adopt(X, task, solver, fitted | {"n_iter_": np.array(iterations, np.int32)})
         callbacks.finish()
         return self
 
+    def decision_function(self, X: Any) -> Floats:
+        """Scores of shape (rows, classes); for two classes, the second's lead, of shape (rows,)."""
+        if not (sparse.issparse(X) and np.ndim(getattr(self, "coef_", 0)) == 2):
+            return super().decision_function(as_array(X))  # type: ignore[no-any-return]
+        rows = validate_data(self, X, accept_sparse="csr", reset=False)
+        scores: Floats = product(rows, self.coef_) + self.intercept_
+        return scores[:, 0] if scores.shape[1] == 1 else scores
+
     def predict_proba(self, X: Any) -> Floats:
         """Probabilities of shape (rows, classes), in the order of `classes_`."""
-        link = getattr(self, "_link", None)
-        if link is None or link == link_of(self, len(self.classes_)):
-            return super().predict_proba(X)  # type: ignore[no-any-return]
-        # Fitted under a release of scikit-learn in which the same arguments meant another model.
         scores = self.decision_function(X)
+        # The arguments may mean another model in this release than in the one that fitted it.
+        link = getattr(self, "_link", None) or link_of(self, len(self.classes_))
         if scores.ndim == 1:
-            return softmax(np.column_stack([-scores * (link == Link.MIRRORED), scores]))
+            second = expit(2 * scores if link == Link.MIRRORED else scores)
+            return np.column_stack([1 - second, second])
         return softmax(log_expit(scores) if link == Link.ONE_VS_REST else scores)
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -91,9 +115,25 @@ class LogisticRegression(Original):  # type: ignore[misc]
         """From scikit-learn 1.9 on. They are called whichever `solver` is named."""
         return super(Original, self).set_callbacks(*callbacks)  # type: ignore[no-any-return]
 
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """With any that scikit-learn has dropped, if they were given."""
+        held = {name: vars(self)[name] for name in retired_parameters(self) if name in vars(self)}
+        return dict(sorted((super().get_params(deep) | held).items()))
+
+    def set_params(self, **params: Any) -> Self:
+        """Also takes those that scikit-learn has dropped."""
+        self.__dict__.update(
+            {name: params[name] for name in retired_parameters(self) & set(params)}
+        )
+        return super().set_params(**params)  # type: ignore[no-any-return]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """From a pickle or a model file, written under any release of scikit-learn."""
+        self.__dict__.update(self._installed | restated(state, self._installed))
+
     def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.array_api_support, tags.classifier_tags.multi_class = False, True
+        tags = super(Original, self).__sklearn_tags__()  # without the limits of its solvers
+        tags.input_tags.sparse = True
         return tags
 
     def _check_arguments(self) -> None:
@@ -103,24 +143,31 @@ class LogisticRegression(Original):  # type: ignore[misc]
         if seen != LogisticRegression._last_valid and not get_config()["skip_parameter_validation"]:
             self._validate_params()
             LogisticRegression._last_valid = seen
+        refuse_unknown(self)
 
-    def _adopt(self, X: Any, task: Task, fitted: dict[str, Any]) -> None:
+    def _adopt(self, X: Any, task: Task, solver: str, fitted: dict[str, Any]) -> None:
         if isinstance(X, np.ndarray):
             self.__dict__.pop("feature_names_in_", None)
         else:  # for the names that the inherited `predict` will look for
             validate_data(self, X, skip_check_array=True)
         self.__dict__.update(fitted, n_features_in_=task.X.shape[1])
+        if RELEASE >= (1, 10):
+            self.solver_ = solver
 
     def _last_weights(self, task: Task) -> list[Weights | None]:
-        """Where each part starts from, if the last fit has the right shape."""
-        n_scores = 1 if len(task.classes) == 2 else len(task.classes)
-        coef = getattr(self, "coef_", None) if self.warm_start else None
-        if coef is None or np.shape(coef) != (n_scores, task.X.shape[1]):
+        """Where each part starts from."""
+        is_warm = self.warm_start and getattr(self, "coef_", None) is not None
+        if not (is_warm and (last := carried_over(self, task.layout))):
             return [None] * len(task.parts)
-        table = np.array(coef.toarray() if sparse.issparse(coef) else coef, np.float64)
-        if self.fit_intercept:
-            table = np.column_stack([table, np.broadcast_to(self.intercept_, n_scores)])
-        return [task.weights(rows) for rows in np.split(table, len(task.parts))]
+        coef, intercept = last
+        old, new = (
+            link == Link.MIRRORED for link in (getattr(self, "_link", task.link), task.link)
+        )
+        if old != new:  # a mirrored score is half the second class's lead
+            coef, intercept = (2.0 if old else 0.5) * coef, (2.0 if old else 0.5) * intercept
+        if len(task.parts) == 1:
+            return [task.weights(coef, intercept)]
+        return [task.weights(coef[[at]], intercept[[at]]) for at in range(len(task.parts))]
 
     def _dtype_for(self, given: Any) -> Any:
         widens = self.solver == "liblinear" or (self.solver == "lbfgs" and RELEASE < (1, 9))

@@ -11,25 +11,28 @@ from scipy import sparse
 from sklearn.utils import check_consistent_length, column_or_1d
 
 from ..._data import Data, Targets, Weights, local_data
+from ..._estimators.training_data import check_finite
+from ..._estimators.warm_start import Layout
 from ..._runtime.types import Floats, Indices, Matrix
 from ..._validation.classes import class_factors, weigh_classes
 from ..._validation.frames import feature_names
 from ..._validation.inputs import as_matrix, as_sample_weight, is_dask
 from ..._validation.targets import as_label_array, encode_targets, with_traces
-from ..training_data import check_finite
-from .arguments import RELEASE, Link, link_of, options_of
+from ..._validation.tensors import is_narrow
+from ..releases import RELEASE, UNSET, is_mark
+from .arguments import Link, link_of, options_of
+
+Fit = tuple[Floats, Floats]  # `coef_` and `intercept_`
 
 
 class Task:
-    """One problem, or with one-vs-rest one for each class: an entry of `parts` each.
-
-    Weights are laid out as (scores, features), followed by a column of any intercepts.
-    """
+    """One problem, or with one-vs-rest one for each class: an entry of `parts` each."""
 
     def __init__(self, model: Any, X: Any, y: Any, sample_weight: Any) -> None:
         if y is None:
             raise ValueError("Fitting requires y to be passed, but the target y is None.")
         self._given, self.X = X, as_matrix(X.compute() if is_dask(X) else X)
+        self.dtype = np.dtype(np.float64) if is_narrow(X) else self.X.dtype  # scikit-learn's
         self.y = as_label_array(y)
         if self.y.ndim != 1:
             self.y = column_or_1d(self.y, warn=True)
@@ -41,7 +44,8 @@ class Task:
         self.link, self.has_intercept = link_of(model, len(self.classes)), model.fit_intercept
         # liblinear's intercept is the weight of one more column, and is penalised like the rest.
         is_column = model.solver == "liblinear" and self.has_intercept
-        self._scaling = float(model.intercept_scaling) if is_column else None
+        scaling = getattr(model, "intercept_scaling", UNSET)
+        self._scaling = (1.0 if is_mark(scaling) else float(scaling)) if is_column else None
         self._columns = _beside(self.X, self._scaling) if self._scaling else self.X
         self.options = options_of(model, self.has_intercept and not is_column)
         self.parts = self._parts(model, targets)
@@ -60,34 +64,38 @@ class Task:
         check_finite(data, self._given)
         return data
 
-    def laid_out(self, weights: Weights) -> Floats:
-        table, intercepts = weights.dense_coef(), weights.intercepts
-        if self.options.fit_intercept:
-            centre = intercepts.mean() if len(intercepts) > 1 else 0
-            table = np.column_stack([table, intercepts - centre])
-        table = np.diff(table, axis=0) / 2 if self.link is Link.MIRRORED else np.array(table)
+    def laid_out(self, weights: Weights) -> Fit:
+        """The weights lie by feature, as sparse rows need them, and may be a view."""
+        coef, intercept = weights.dense_coef(), weights.intercepts
+        intercept = intercept - (intercept.mean() if len(intercept) > 1 else 0)
         if self._scaling:
-            table[:, -1] *= self._scaling
-        return table
+            coef, intercept = coef[:, :-1], coef[:, -1] * self._scaling
+        if self.link is Link.MIRRORED:
+            return np.diff(coef, axis=0) / 2, np.diff(intercept) / 2
+        return coef, intercept
 
-    def weights(self, table: Floats) -> Weights:
-        """The inverse of `laid_out`."""
-        table = np.vstack([-table, table]) if self.link is Link.MIRRORED else table.copy()
-        if self.options.fit_intercept:
-            return Weights.from_coef(table[:, :-1], table[:, -1])
+    def weights(self, coef: Matrix, intercept: Floats) -> Weights:
+        """The inverse of `laid_out`, which also takes sparse weights."""
+        if self.link is Link.MIRRORED:
+            signs = sparse.csr_array([[-1.0], [1.0]])
+            coef, intercept = signs @ coef, signs @ intercept
         if self._scaling:
-            table[:, -1] /= self._scaling
-        return Weights.from_coef(table, np.zeros(len(table)))
+            coef = _beside(coef, intercept / self._scaling)
+        return Weights.from_coef(coef, intercept * self.options.fit_intercept)
 
-    def attributes(self, table: Floats, dtype: Any = np.float64) -> dict[str, Any]:
-        d = self.X.shape[1]
-        intercept = table[:, d] if self.has_intercept else np.zeros(len(table))
+    def attributes(self, fits: list[Fit], dtype: Any = np.float64) -> dict[str, Any]:
+        """From a fit of each part."""
+        coefs, intercepts = zip(*fits, strict=True)
         return {
-            "coef_": np.array(table[:, :d], dtype, order="C"),
-            "intercept_": intercept.astype(dtype),
+            "coef_": np.asarray(coefs[0] if len(fits) == 1 else np.vstack(coefs), dtype, order="F"),
+            "intercept_": np.concatenate(intercepts).astype(dtype),
             "classes_": self.classes,
             "_link": self.link.value,
         }
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.classes, self.X.shape[1], feature_names(self._given))
 
     def names(self) -> tuple[NDArray[Any], NDArray[Any] | None]:
         """Of a part's classes and columns, for messages."""
@@ -102,10 +110,11 @@ class Task:
         weight, class_weight = targets.count, model.class_weight
         factors = _factors(class_weight, self.classes, targets)
         weighted = replace(targets, count=weight * factors[targets.label])
+        self.row_weights = weighted.count  # with the classes' factors
         weigh_classes(None, self.classes, weighted.class_totals)
         if self.link is not Link.ONE_VS_REST:
             return [weighted]
-        parts, is_single = [], hasattr(model, "C")
+        parts, is_single = [], "cv" not in model._installed
         for position in range(len(self.classes)):
             is_own = targets.label == position
             part = Targets.from_labels(is_own, weight, 2)
@@ -127,8 +136,8 @@ def _factors(class_weight: Any, classes: NDArray[Any], targets: Targets) -> Floa
     return class_factors(class_weight, classes, totals)
 
 
-def _beside(X: Matrix, constant: float) -> Matrix:
-    column = np.full((X.shape[0], 1), constant, X.dtype)
+def _beside(X: Matrix, values: float | Floats) -> Matrix:
+    column = np.full(X.shape[0], values, X.dtype)[:, None]
     if sparse.issparse(X):
         return sparse.hstack([X, sparse.csr_array(column)], format="csr")
     return np.hstack([X, column])

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracle import Objective
 from scipy import sparse
 from sklearn import linear_model
+from sklearn.base import clone
 from sklearn.datasets import load_wine
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import get_scorer
@@ -24,11 +25,15 @@ from pianomlr._cli.applying import Predictor
 
 ARGUMENTS = linear_model.LogisticRegressionCV().get_params()
 SOLVERS = ["lbfgs", "liblinear", "newton-cg", "newton-cholesky", "sag", "saga"]
+SOLVERS += ["auto", "newton-cd", "newton-cd-gram"] if "alphas" in ARGUMENTS else []
 PRECISE = {"tol": 1e-9, "max_iter": 20_000, "random_state": 0}
 NAMES = np.array(["oak", "ash", "elm"])
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
 needs_multi_class = pytest.mark.skipif(
     "multi_class" not in ARGUMENTS, reason="scikit-learn has one-vs-rest up to 1.7"
+)
+needs_alpha = pytest.mark.skipif(
+    "alphas" not in ARGUMENTS, reason="scikit-learn has alpha from 1.10 on"
 )
 
 
@@ -57,6 +62,7 @@ def compare(kind, options, X, y, atol=2e-4, **arguments):
     ours = kind(**PRECISE | options).fit(X, y, **arguments)
     theirs = getattr(linear_model, kind.__name__)(**PRECISE | options).fit(X, y, **arguments)
     public = [{name for name in vars(model) if name[0] != "_"} for model in (ours, theirs)]
+    public[1] |= {name for name in ("C_", "Cs_") if hasattr(theirs, name)}  # properties from 1.10
     assert public[0] == public[1]
     for name in public[0]:
         if name.endswith("_"):
@@ -83,6 +89,14 @@ def test_scikit_learns_checks(estimator, check, monkeypatch):
         (2, {"solver": "liblinear", "C": 0.1, "intercept_scaling": 0.5}),
         (2, {"solver": "liblinear", "tol": 1e-7} | penalty(1)),
         (2, {"solver": "liblinear", "fit_intercept": False, "dual": True}),
+        *(
+            pytest.param(m, options, marks=needs_alpha)
+            for m, options in [
+                (3, {"alpha": 0}),
+                (3, {"alpha": 4, "l1_ratio": 0.5}),
+                (2, {"alpha": 4, "l1_ratio": 1, "solver": "newton-cd"}),
+            ]
+        ),
         *(
             pytest.param(m, options, marks=needs_multi_class)
             for m, options in [
@@ -203,9 +217,19 @@ LAYOUTS = [{"use_legacy_attributes": flag} for flag in (True, False)]
         (2, {"scoring": None, "Cs": 3}),
         (3, {"class_weight": "balanced", "refit": False, "fit_intercept": False}),
         (3, NET),
+        (3, {"class_weight": {"oak": 5}, "scoring": None}),
         (2, NET | {"scoring": "f1"}),
         (2, {"solver": "liblinear", "scoring": "neg_brier_score"}),
         pytest.param(3, {"multi_class": "ovr"}, marks=needs_multi_class),
+        *(
+            pytest.param(3, {"Cs": "deprecated"} | options, marks=needs_alpha)
+            for options in [
+                {"alphas": 3},
+                {"alphas": [30, 3, 0.3], "l1_ratios": [0.2, 0.8]},
+                {"alphas": [30, 3, 0.3], "refit": False},
+                {"alphas": [100, 0]},
+            ]
+        ),
     ],
     ids=str,
 )
@@ -249,12 +273,11 @@ def test_a_model_from_another_release_keeps_its_probabilities(draw, m, link, tmp
     assert_allclose(np.exp(saved) / np.exp(saved).sum(axis=1)[:, None], model.predict_proba(X))
 
 
-def test_callbacks_see_the_iterations(draw):
-    pytest.importorskip("sklearn.callback", reason="scikit-learn has callbacks from 1.9 on")
-    X, y = draw()
-    events = []
+def recorder(events, patience=np.inf):
+    """A callback that notes what it sees, and stops a fit after so many iterations."""
+    callback = pytest.importorskip("sklearn.callback", reason="scikit-learn has them from 1.9 on")
 
-    class Recorder:
+    class Recorder(callback.FitCallback):
         def setup(self, estimator, context):
             events.append("setup")
 
@@ -264,13 +287,49 @@ def test_callbacks_see_the_iterations(draw):
         def on_fit_task_end(self, estimator, context, *, fitted_estimator=None):
             if fitted_estimator is not None:
                 events.append(fitted_estimator.coef_)
+            return len(events) > patience
 
         def teardown(self, estimator, context):
             events.append("teardown")
 
-    model = LogisticRegression().set_callbacks(Recorder()).fit(X, y)
+    return Recorder()
+
+
+def test_callbacks_see_the_iterations(draw):
+    events = []
+    model = LogisticRegression().set_callbacks(recorder(events)).fit(*draw())
     assert (events[0], events[-1], len(events)) == ("setup", "teardown", model.n_iter_[0] + 3)
     assert_allclose(events[-3], model.coef_, atol=1e-2)
+    assert not np.array_equal(events[1], events[-3])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("d", "ratio"), [(5, 0), (5, 1), (400, 0), (400, 1)])
+def test_a_callback_stops_the_fit_at_the_weights_that_it_saw(draw, d, ratio):
+    events, data = [], draw(d=d)
+    whole = LogisticRegression(**penalty(ratio)).fit(*data)
+    model = clone(whole).set_callbacks(recorder(events, patience=1)).fit(*data)
+    assert model.n_iter_.tolist() == [1] < whole.n_iter_.tolist()
+    assert (len(events), events[-1]) == (4, "teardown")
+    assert_array_equal(model.coef_, events[1])
+
+
+@needs_alpha
+def test_metadata_is_routed_to_callbacks(draw):
+    from sklearn.callback import FitCallback
+
+    seen = []
+
+    class Asking(FitCallback):
+        def on_fit_task_end(self, estimator, context, *, note=None):
+            seen.append(note)
+
+    with sklearn.config_context(enable_metadata_routing=True):
+        callback = Asking().set_on_fit_task_end_request(note=True)
+        model = LogisticRegression().set_callbacks(callback).fit(*draw(), note="hello")
+    assert seen.count("hello") == model.n_iter_[0] + 1
+    with pytest.raises(ValueError, match="enable_metadata_routing"):
+        model.fit(*draw(), note="hello")
 
 
 @pytest.mark.parametrize(
@@ -281,6 +340,17 @@ def test_callbacks_see_the_iterations(draw):
         (LogisticRegression(), {"y": np.ones(90)}, "only one class"),
         (LogisticRegression(), {"X": pd.DataFrame({"age": [np.nan] * 90})}, "column 'age'"),
         (LogisticRegressionCV(Cs=[0]), {}, "Cs must"),
+        (LogisticRegression(penalty="l3"), {}, "'penalty' parameter"),
+        (LogisticRegression(multi_class="all"), {}, "'multi_class' parameter"),
+        *(
+            [
+                (LogisticRegression(alpha=2, C=2), {}, "either 'alpha' or"),
+                (LogisticRegressionCV(alphas=[2], Cs=2), {}, "either 'alphas' or"),
+                (LogisticRegressionCV(alphas=[-1]), {}, "alphas must"),
+            ]
+            if "alphas" in ARGUMENTS
+            else []
+        ),
         (LogisticRegressionCV(), {"groups": np.ones(90)}, "enable_metadata_routing"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -4,10 +4,10 @@ import warnings
 
 from sklearn.exceptions import ConvergenceWarning
 
+from ..._estimators.options import Options
+from ..._estimators.outcome import warn_unless_converged
 from ..._solvers.monitor import Solution
 from ..._solvers.result import Status
-from ..options import Options
-from ..outcome import warn_unless_converged
 from .task import Task
 
 # Filters of warnings match a message's first words, so these are scikit-learn's for each solver.
@@ -15,7 +15,10 @@ _OPENINGS = {
     "lbfgs": "lbfgs failed to converge after {} iteration(s).",
     "liblinear": "Liblinear failed to converge, increase the number of iterations.",
     "newton-cg": "newton-cg failed to converge. Increase the number of iterations.",
-    "newton-cholesky": "Newton solver did not converge after {} iterations.",
+    **dict.fromkeys(
+        ("newton-cholesky", "newton-cd", "newton-cd-gram"),
+        "Newton solver did not converge after {} iterations.",
+    ),
     **dict.fromkeys(
         ("sag", "saga"), "The max_iter was reached which means the coef_ did not converge."
     ),
@@ -27,8 +30,9 @@ def warn_of_outcome(fit: Solution, task: Task, solver: str) -> None:
         warn_unless_converged(excused(fit), *task.names())
         return
     limit = task.options.max_iter
-    advice = f"pianomlr's own solver stopped at max_iter={limit}: raise that, or lower C."
-    warnings.warn(f"{_OPENINGS[solver].format(limit)} {advice}", ConvergenceWarning, stacklevel=3)
+    opening = _OPENINGS.get(solver, "The fit did not converge.").format(limit)
+    advice = f"pianomlr's own solver stopped at max_iter={limit}: raise that, or the penalty."
+    warnings.warn(f"{opening} {advice}", ConvergenceWarning, stacklevel=3)
 
 
 def excused(fit: Solution) -> Solution:

@@ -1,5 +1,8 @@
 """The estimators inside scikit-learn's tools, and those of other packages."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -16,7 +19,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler, scale
 
 from pianomlr import LogisticRegression, LogisticRegressionCV, PianoClassifier, PianoClassifierCV
-from pianomlr._estimators.onnx import offer_to_skl2onnx
+from pianomlr._compat.onnx import offer_to_skl2onnx
 
 RAW, y = load_wine(return_X_y=True)
 X = scale(RAW)
@@ -31,6 +34,12 @@ ESTIMATORS = [
 ]
 each_estimator = pytest.mark.parametrize("model", ESTIMATORS, ids=lambda m: type(m).__name__)
 two_and_three_classes = pytest.mark.parametrize("labels", [y // 2, y], ids=["two", "three"])
+
+
+def usable(package):
+    """A package that lags behind scikit-learn fails to import with its newest release."""
+    return pytest.importorskip(package, exc_type=ImportError)
+
 
 TOOLS = {
     "search": lambda model: GridSearchCV(model, {"C": [1e-3, 1]}, cv=2, scoring="neg_log_loss"),
@@ -114,7 +123,7 @@ def test_a_clone_of_to_sklearn_refits_the_same_model(model):
 @each_estimator
 @two_and_three_classes
 def test_a_pipeline_converts_to_onnx(model, labels):
-    skl2onnx, runtime = map(pytest.importorskip, ("skl2onnx", "onnxruntime"))
+    skl2onnx, runtime = map(usable, ("skl2onnx", "onnxruntime"))
     pipeline = make_pipeline(StandardScaler(), clone(model)).fit(RAW, np.array(list("abc"))[labels])
     rows = RAW.astype(np.float32)
 
@@ -131,13 +140,30 @@ def test_a_pipeline_converts_to_onnx(model, labels):
 
 
 def test_skl2onnx_may_be_imported_first():
-    skl2onnx = pytest.importorskip("skl2onnx")
+    skl2onnx = usable("skl2onnx")
 
     @offer_to_skl2onnx
     class Later(LogisticRegression):
         pass
 
     assert skl2onnx.to_onnx(Later().fit(X, y), X[:1].astype(np.float32)).graph.node
+
+
+@pytest.mark.parametrize(
+    "source", ["from sklearn.linear_model import Gone", ""], ids=["broken", "changed"]
+)
+def test_an_skl2onnx_that_does_not_work_harms_nothing(source, tmp_path):
+    (tmp_path / "skl2onnx.py").write_text(source)
+    code = """
+from pianomlr import PianoClassifier
+try:
+    import skl2onnx
+except ImportError as error:
+    assert "Gone" in str(error)
+from pianomlr import LogisticRegression
+assert LogisticRegression().fit([[0], [1]], [0, 1]).predict([[2]]) == 1
+"""
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
 
 
 @each_estimator
@@ -163,7 +189,7 @@ def test_shap_values_add_up_to_the_scores(model, labels):
 
 @pytest.mark.parametrize("model", ESTIMATORS[2::2], ids=str)
 def test_eli5_explains_the_weights(model):
-    eli5 = pytest.importorskip("eli5")
+    eli5 = usable("eli5")
     model = clone(model).fit(X, y)
     [largest, *_] = eli5.explain_weights(model).targets[0].feature_weights.pos
     assert largest.weight == model.coef_[0].max()

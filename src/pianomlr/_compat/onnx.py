@@ -4,6 +4,7 @@ It finds converters by exact class, and has no entry points. Importing it here w
 """
 
 import sys
+import warnings
 from importlib.machinery import ModuleSpec
 from importlib.util import find_spec
 from types import ModuleType
@@ -57,8 +58,15 @@ class _Registering:
 
 
 def _register(kind: type) -> None:
-    from skl2onnx import update_registered_converter
-    from skl2onnx.common.shape_calculator import calculate_linear_classifier_output_shapes
+    try:
+        from skl2onnx import update_registered_converter
+        from skl2onnx.common.shape_calculator import calculate_linear_classifier_output_shapes
+    except ImportError as error:  # which must break neither its import nor ours
+        advice = "Convert a model's to_sklearn() instead."
+        warnings.warn(
+            f"This skl2onnx cannot take pianomlr's classes: {error}. {advice}", stacklevel=2
+        )
+        return
 
     flag = [True, False]
     update_registered_converter(
