@@ -32,7 +32,7 @@ wheel = rm -rf build/$(1)/dist && $(call in_build,$(1),$(2)) \
 environment = .venv/bin/uv venv --quiet --clear --python .venv/bin/python $(1) && \
 	.venv/bin/uv pip install --quiet --python $(1) $(2)
 
-.PHONY: demo test lint format docs wheel check-wheel check-sdist check-git lowest \
+.PHONY: demo test lint format docs wheel check-wheel check-sdist check-git lowest newest \
 	sanitized sanitize fuzz clang cross arm clean test-sklearn
 
 # Only the instruction set that this machine uses is compiled.
@@ -79,6 +79,24 @@ lowest: wheel
 	$(call environment,build/lowest,--resolution lowest-direct --only-binary :all: \
 		--requirements pyproject.toml --extra test build/native/dist/*.whl)
 	build/lowest/bin/python -m pytest --numprocesses $(WORKERS) --dist loadfile $(TESTS)
+
+# The newest Python comes from conda-forge, with fast_float, so that the readers are tested on it too.
+NEWEST := build/newest
+NEWEST_PYTHON ?= $(CURDIR)/$(NEWEST)/conda/bin/python
+
+$(CURDIR)/$(NEWEST)/conda/bin/python:
+	micromamba create --quiet --yes --prefix "$(CURDIR)/$(NEWEST)/conda" --channel conda-forge \
+		python fast_float
+
+newest: ISAS = native
+newest: .venv/builders $(NEWEST_PYTHON)
+	.venv/bin/uv venv --quiet --clear --python "$(NEWEST_PYTHON)" $(NEWEST)/venv
+	.venv/bin/uv pip install --quiet --python $(NEWEST)/venv $(call listed,build-system,requires)
+	$(call in_build,newest/native,-DFastFloat_ROOT=$(CURDIR)/$(NEWEST)/conda) .venv/bin/uv pip install \
+		--quiet --python $(NEWEST)/venv --no-build-isolation-package pianomlr --reinstall-package pianomlr '.[test]'
+	$(NEWEST)/venv/bin/python --version
+	$(NEWEST)/venv/bin/python -m pytest --numprocesses $(WORKERS) --dist loadfile $(TESTS)
+	$(NEWEST)/venv/bin/python tools/sklearn_suite.py
 
 # Other builds of the kernels.
 

@@ -17,6 +17,7 @@ from tools import api_reference
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "benchmarks/README.md"]
 FIRST_PAGES = ("README.md", "quick-start.md")  # whose every example shows its true output
+OPTIONAL = re.compile(r"^(?:from|import) (anndata|formulaic|mlflow|statsmodels)", re.MULTILINE)
 
 
 def examples(page, language="python"):
@@ -48,11 +49,12 @@ def test_examples_run(page, request, tmp_path, monkeypatch, capsys):
     names = {}
     if page.name in FIRST_PAGES:
         warnings.simplefilter("error", UserWarning)
-    for package in re.findall(r"^from (statsmodels|formulaic)", page.read_text(), re.MULTILINE):
-        pytest.importorskip(package)
     if page.name == "gene-selection.md":
         lay_out_khan(request.getfixturevalue("shared"))
+    monkeypatch.setenv("DO_NOT_TRACK", "true")  # or MLflow would report its use
     for code, shown in examples(page):
+        for package in OPTIONAL.findall(code):
+            pytest.importorskip(package)
         exec(compile(code, page.name, "exec"), names)
         printed = capsys.readouterr().out
         if page.name in FIRST_PAGES or (page.name == "analysis.md" and printed):

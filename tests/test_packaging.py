@@ -56,7 +56,7 @@ def test_the_sdist_holds_the_sources_and_no_build_products(unpacked_sdist):
 
 def test_the_wheel_holds_the_modules_and_their_data(unpacked_sdist, tmp_path, monkeypatch):
     monkeypatch.chdir(unpacked_sdist)
-    name = backend.build_wheel(str(tmp_path), {"wheel.cmake": "false"})
+    name = backend.build_wheel(str(tmp_path), {"wheel.cmake": "false", "wheel.py-api": "py3"})
     with zipfile.ZipFile(tmp_path / name) as archive:
         held = set(archive.namelist())
     assert {"pianomlr/py.typed", "pianomlr/_display/page.html.jinja"} <= held

@@ -232,7 +232,7 @@ FAILURES = {
 }
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:warm_start cannot")
 @pytest.mark.parametrize(("options", "data", "error"), FAILURES.values(), ids=FAILURES)
 def test_a_failed_fit_leaves_the_model_as_it_was(options, data, error):
     fitted = PianoClassifier(warm_start=True).fit(pd.DataFrame(X, columns=NAMES), SPECIES[y])

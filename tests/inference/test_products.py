@@ -102,3 +102,18 @@ def test_the_drop_in_class_holds_one_copy_of_the_weights(hashed):
     X, y = hashed[0], np.arange(120) % 40
     with at_most(1.5 * 8 * 40 * WIDTH):
         assert LogisticRegression().fit(X, y).coef_.flags.f_contiguous
+
+
+@pytest.mark.parametrize(
+    "model", [PianoClassifier(sparse_coef=True), LogisticRegression()], ids=str
+)
+def test_rows_may_be_untidy_but_not_corrupt(hashed, model):
+    model.fit(*hashed)
+    row = sparse.csr_array(([1.0, 2.0, 3.0], [1202, 601, 1202], [0, 3]), (1, WIDTH))
+    assert_allclose(model.decision_function(row), model.decision_function(row.toarray()))
+    row.data[0] = np.nan
+    with pytest.raises(ValueError, match="NaN"):
+        model.predict(row)
+    row.data[0], row.indices[0] = 1, -1
+    with pytest.raises(ValueError, match="out of range"):
+        model.predict(row)

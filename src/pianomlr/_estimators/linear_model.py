@@ -21,7 +21,7 @@ from .._solvers.result import History
 from .._storage.pickles import Upgraded
 from .._validation.arguments import check_number
 from .._validation.frames import column_title
-from .._validation.inputs import as_matrix, is_dask
+from .._validation.inputs import as_matrix, is_dask, is_ready
 from .._validation.targets import as_offset, count_hits, count_labels, is_table
 from .analysis import Analysis
 from .features import check_features, record_features
@@ -242,9 +242,9 @@ class LinearModel(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore[mis
 
             self._match_columns(X, reset=False)
             return lazy_scores(self, X, offset, finish)  # type: ignore[no-any-return]
-        matrix = as_matrix(X)
-        plain = matrix is X and not hasattr(self, "feature_names_in_")
-        if not (plain and X.shape[1] == self.n_features_in_):
+        matrix = X
+        if not is_ready(X, self):
+            matrix = as_matrix(X)
             self._match_columns(X, reset=False)
         n, m = matrix.shape[0], len(self.classes_)
         offset = None if offset is None else as_offset(offset, n, self.classes_)

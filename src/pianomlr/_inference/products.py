@@ -21,7 +21,7 @@ def product(rows: Matrix, coef: Matrix) -> Floats:
 
 def _with_dense(rows: Any, coef: Floats) -> Floats:
     by_feature = coef.T
-    is_ready = by_feature.flags.c_contiguous and coef.itemsize >= rows.dtype.itemsize
+    is_ready = by_feature.flags.c_contiguous and np.can_cast(rows.dtype, coef.dtype)
     if not is_ready and (count := rows.nnz) < len(by_feature):
         by_feature = by_feature[rows.indices[:count]]
         parts = rows.data[:count], np.arange(count), rows.indptr
@@ -33,16 +33,16 @@ def _with_sparse(rows: Any, coef: Any) -> Floats:
     if coef.format != "csr" or not coef.has_canonical_format:
         return np.asarray((rows @ coef.T).toarray())
     index, features = _index_of(coef), rows.indices[: rows.nnz]
-    ends = index.start[features + 1]
-    counts = (ends - index.start[features]).astype(np.int64)
-    if (total := counts.sum()) > coef.nnz + coef.shape[1]:  # more than a copy of the weights costs
+    ends = index.start[1:].take(features)
+    counts = np.subtract(ends, index.start.take(features), dtype=np.int64)
+    if (total := counts.sum()) > len(index.place) + coef.shape[1]:  # a copy of the weights is less
         return np.asarray((rows @ coef.T).toarray())
     met = np.arange(total) + (ends - counts.cumsum()).repeat(counts)
-    terms = rows.data[: rows.nnz].repeat(counts) * coef.data[index.place[met]]
-    n, m = rows.shape[0], coef.shape[0]
-    firsts = np.arange(0, n * m, m).repeat(np.diff(rows.indptr)).repeat(counts)
-    sums = np.bincount(firsts + index.score[met], terms, n * m)
-    return sums.reshape(n, m).astype(terms.dtype, copy=False)
+    terms = rows.data[: len(features)].repeat(counts) * coef.data.take(index.place.take(met))
+    n, m, cells = rows.shape[0], coef.shape[0], index.score.take(met)
+    if n > 1:
+        cells = cells + np.arange(0, n * m, m).repeat(np.diff(rows.indptr)).repeat(counts)
+    return np.bincount(cells, terms, n * m).reshape(n, m).astype(terms.dtype, copy=False)
 
 
 class _FeatureIndex(NamedTuple):

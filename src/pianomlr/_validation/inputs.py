@@ -56,6 +56,21 @@ def as_matrix(X: Any) -> Matrix:
     return np.array(X, order="C")
 
 
+def is_ready(X: Any, model: Any) -> bool:
+    """Whether the model can multiply X as it is, which spares one row most of its time.
+
+    Only the indices are checked. A product needs them neither sorted nor distinct.
+    """
+    is_csr = sparse.issparse(X) and X.format == "csr"
+    if not (is_csr or (type(X) is np.ndarray and X.flags.c_contiguous and X.flags.aligned)):
+        return False
+    if X.shape[1:] != (getattr(model, "n_features_in_", None),) or not X.shape[0]:
+        return False
+    if is_csr:
+        _check_indices(X, "X")
+    return X.dtype in (np.float64, np.float32) and not hasattr(model, "feature_names_in_")
+
+
 def shape_of(value: Any) -> tuple[int, ...]:
     return tuple(value.shape if hasattr(value, "shape") else np.asarray(value).shape)
 
@@ -130,9 +145,9 @@ def _check_indices(X: Any, name: str) -> None:
         axes = list(zip(X.coords, X.shape, strict=True))
         ordered = all(len(indices) == len(X.data) for indices in X.coords)
     elif X.format in ("csr", "csc", "bsr"):
-        major, minor = np.array(X.shape[:: -1 if X.format == "csc" else 1]) // getattr(
-            X, "blocksize", 1
-        )
+        height, width = getattr(X, "blocksize", (1, 1))
+        sizes = X.shape[0] // height, X.shape[1] // width
+        major, minor = sizes[::-1] if X.format == "csc" else sizes
         start = X.indptr
         ordered = len(start) == major + 1 and start[0] == 0 and (start[1:] >= start[:-1]).all()
         ordered = ordered and start[-1] <= len(X.indices) == len(X.data)

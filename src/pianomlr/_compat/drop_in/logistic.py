@@ -8,6 +8,7 @@ from os import PathLike
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.special import expit, log_expit
 from sklearn import get_config
@@ -22,6 +23,7 @@ from ..._inference.scores import softmax
 from ..._runtime.threads import thread_count
 from ..._runtime.types import Floats
 from ..._solvers.registry import run
+from ..._validation.inputs import is_ready
 from ..._validation.tensors import as_array
 from ..onnx import offer_to_skl2onnx
 from ..releases import RELEASE, restated
@@ -86,11 +88,18 @@ class LogisticRegression(Original):  # type: ignore[misc]
 
     def decision_function(self, X: Any) -> Floats:
         """Scores of shape (rows, classes); for two classes, the second's lead, of shape (rows,)."""
-        if not (sparse.issparse(X) and np.ndim(getattr(self, "coef_", 0)) == 2):
+        if np.ndim(getattr(self, "coef_", 0)) != 2:  # unfitted, or set by hand
             return super().decision_function(as_array(X))  # type: ignore[no-any-return]
-        rows = validate_data(self, X, accept_sparse="csr", reset=False)
-        scores: Floats = product(rows, self.coef_) + self.intercept_
+        if not (is_ready(X, self) and np.isfinite(X.data if sparse.issparse(X) else X).all()):
+            X = validate_data(self, as_array(X), accept_sparse="csr", reset=False)
+        scores: Floats = product(X, self.coef_) + self.intercept_
         return scores[:, 0] if scores.shape[1] == 1 else scores
+
+    def predict(self, X: Any) -> NDArray[Any]:
+        """The likeliest class of each row."""
+        scores = self.decision_function(X)
+        best = (scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(axis=1)
+        return np.asarray(self.classes_).take(best)
 
     def predict_proba(self, X: Any) -> Floats:
         """Probabilities of shape (rows, classes), in the order of `classes_`."""
