@@ -145,3 +145,8 @@ def test_an_unknown_argument_is_ignored_at_its_default_and_otherwise_named():
     for name, value in [("smoothing", 0.1), ("smoothing", np.zeros(3)), ("solver", "other")]:
         with pytest.raises(ValueError, match=f"{name}=.* is from a newer scikit-learn"):
             Ours(**{name: value}).fit(FRAME, y)
+
+
+def test_an_elastic_net_without_ratios_is_never_taken_for_a_ridge():
+    with pytest.raises(ValueError, match="needs l1_ratios"):
+        clone(LogisticRegressionCV(penalty="elasticnet")).fit(FRAME, y)

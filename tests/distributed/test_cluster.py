@@ -5,6 +5,7 @@ import os
 import socket
 import sys
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import psutil
@@ -81,6 +82,7 @@ class TestCluster:
     @staticmethod
     def client():
         with (
+            mock.patch.dict(os.environ),  # a cluster sets OMP_NUM_THREADS=1 in this process too
             distributed.LocalCluster(
                 n_workers=2,
                 threads_per_worker=1,

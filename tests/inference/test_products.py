@@ -98,10 +98,11 @@ def test_one_row_takes_no_memory_like_the_width(hashed, model, change):
     assert len(pickle.dumps(model)) < len(before) + 200
 
 
-def test_the_drop_in_class_holds_one_copy_of_the_weights(hashed):
-    X, y = hashed[0], np.arange(120) % 40
-    with at_most(1.5 * 8 * 40 * WIDTH):
-        assert LogisticRegression().fit(X, y).coef_.flags.f_contiguous
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_the_drop_in_class_holds_one_copy_of_the_weights(hashed, dtype):
+    X, y = hashed[0].astype(dtype), np.arange(120) % 40
+    with at_most(1.5 * X.dtype.itemsize * 40 * WIDTH):
+        assert LogisticRegression(solver="saga").fit(X, y).coef_.flags.f_contiguous
 
 
 @pytest.mark.parametrize(

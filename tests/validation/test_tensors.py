@@ -58,6 +58,14 @@ def test_the_fit_is_that_of_the_same_values(draw, model, form):
     assert_array_equal(found.predict(given), expected.predict(X))
 
 
+@pytest.mark.parametrize("model", [PianoClassifier(), LogisticRegression()], ids=str)
+def test_a_float16_frame_keeps_its_names(draw, model):
+    X, y = draw()
+    frame = pd.DataFrame(X.astype(np.float16), columns=list("abcde"))
+    with pytest.raises(ValueError, match="feature names should match"):
+        model.fit(frame, y).predict(frame[list("edcba")])
+
+
 @pytest.mark.parametrize("form", FORMS)
 def test_there_is_one_float32_copy_at_most(draw, form):
     X = draw(2000, 100)[0]
@@ -73,6 +81,7 @@ def test_a_float32_tensor_is_not_copied_and_may_have_tensors_beside_it(draw):
     assert as_matrix(given).ctypes.data == given.data_ptr()
     found = PianoClassifier().fit(given, torch.tensor(y), tensor(weight, "bfloat16"))
     assert_allclose(found.coef_, PianoClassifier().fit(X, y, weight).coef_, atol=1e-4)
+    assert found.score(given, torch.tensor(y)) == found.score(X, y)
     for other, advice in [(given.to("meta"), r"X\.cpu\(\)"), (given.to_sparse(), "to_dense")]:
         with pytest.raises(ValueError, match=advice):
             PianoClassifier().fit(other, y)

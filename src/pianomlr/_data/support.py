@@ -186,11 +186,15 @@ class Weights:
     def nonzero(self) -> Weights:
         return self.keep(self.values[: self.support.n_weights] != 0)
 
-    def dense_coef(self) -> Floats:
-        """Shape (scores, features); a view if the support is full."""
-        full = Support(self.support.n_features, self.support.n_scores)
-        values = self.values if self.support.is_full else self.on(full)
-        return values[: full.n_weights].reshape(full.n_features, full.n_scores).T
+    def dense_coef(self, dtype: Any = np.float64) -> Floats:
+        """Shape (scores, features); a view if the support is full and the type is float64."""
+        support, values = self.support, self.values[: self.support.n_weights]
+        if support.is_full:
+            table = values.astype(dtype, copy=False)
+        else:
+            table = np.zeros(support.n_features * support.n_scores, dtype)
+            table[support.keys] = values
+        return table.reshape(support.n_features, support.n_scores).T
 
     def compact_coef(self) -> Matrix:
         """Dense if the support is full, else CSR."""

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .._runtime.types import Indices, Matrix
-from .tensors import from_tensor
+from .tensors import from_tensor, is_tensor
 
 
 def as_frame(value: Any) -> nw.DataFrame[Any] | None:
@@ -96,14 +96,15 @@ def sparse_columns(X: Any) -> Matrix | None:
 
 
 def take_rows(value: Any, rows: Indices) -> Any:
-    """These rows, in the kind of container that `value` is."""
+    """These rows, in the kind of container that `value` is, or else in an array."""
     if isinstance(value, list | tuple):
         return [value[row] for row in rows]
     if sparse.issparse(value):
         return value.tocsr()[rows]
-    if (wrapped := _wrapped(value)) is not None:
-        return wrapped[rows].to_native()
-    return np.asarray(from_tensor("X", value))[rows]
+    if is_tensor(value):
+        return from_tensor("X", value[rows])
+    wrapped = _wrapped(value)
+    return np.asarray(value)[rows] if wrapped is None else wrapped[rows].to_native()
 
 
 def _wrapped(value: Any) -> Any:

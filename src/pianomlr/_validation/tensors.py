@@ -9,12 +9,16 @@ import numpy as np
 _NARROW = ("float16", "bfloat16", "float8")
 
 
+def is_tensor(value: Any) -> bool:
+    return _is_instance(value, "torch", "Tensor")
+
+
 def from_tensor(name: str, value: Any) -> Any:
-    """A torch tensor as an array on the same memory, unless NumPy lacks its type or it is narrow.
+    """A torch tensor as an array on the same memory, or as a float32 copy if it is narrow.
 
     Anything else is returned as it is.
     """
-    if not _is_instance(value, "torch", "Tensor"):
+    if not is_tensor(value):
         return value
     torch = sys.modules["torch"]
     if value.device.type != "cpu":

@@ -86,7 +86,7 @@ def ratios_of(model: Any) -> tuple[list[float], bool]:
     """`LogisticRegressionCV`'s ratios, and whether its attributes have an axis for them."""
     penalty, ratios = getattr(model, "penalty", UNSET), model.l1_ratios
     # A program that sets `penalty` is from before 1.10, where the default named no ratio.
-    is_left = penalty != UNSET and ratios is model._installed["l1_ratios"]
+    is_left = penalty != UNSET and np.array_equal(ratios, model._installed["l1_ratios"])
     is_given = not (is_left or ratios is None or isinstance(ratios, str))
     if penalty == "elasticnet" and not is_given:
         raise ValueError("penalty='elasticnet' needs l1_ratios from 0 to 1, not None.")

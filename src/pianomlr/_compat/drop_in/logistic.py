@@ -77,9 +77,9 @@ class LogisticRegression(Original):  # type: ignore[misc]
             else:
                 warn_of_outcome(solution, task, solver)
                 weights, count = solution.weights, monitor.iterations
-            fits.append(task.laid_out(weights))
+            fits.append(task.laid_out(weights, self._dtype_for(task.dtype)))
             iterations.append(count)
-        fitted = task.attributes(fits, self._dtype_for(task.dtype))
+        fitted = task.attributes(fits)
         if self.solver == "liblinear" and not self.fit_intercept and RELEASE < (1, 10):
             fitted["intercept_"] = 0.0
         self._adopt(X, task, solver, fitted | {"n_iter_": np.array(iterations, np.int32)})
@@ -88,10 +88,11 @@ class LogisticRegression(Original):  # type: ignore[misc]
 
     def decision_function(self, X: Any) -> Floats:
         """Scores of shape (rows, classes); for two classes, the second's lead, of shape (rows,)."""
+        X = X if hasattr(X, "columns") else as_array(X)  # a data frame must keep its names
         if np.ndim(getattr(self, "coef_", 0)) != 2:  # unfitted, or set by hand
-            return super().decision_function(as_array(X))  # type: ignore[no-any-return]
+            return super().decision_function(X)  # type: ignore[no-any-return]
         if not (is_ready(X, self) and np.isfinite(X.data if sparse.issparse(X) else X).all()):
-            X = validate_data(self, as_array(X), accept_sparse="csr", reset=False)
+            X = validate_data(self, X, accept_sparse="csr", reset=False)
         scores: Floats = product(X, self.coef_) + self.intercept_
         return scores[:, 0] if scores.shape[1] == 1 else scores
 

@@ -64,10 +64,10 @@ class Task:
         check_finite(data, self._given)
         return data
 
-    def laid_out(self, weights: Weights) -> Fit:
+    def laid_out(self, weights: Weights, dtype: Any = np.float64) -> Fit:
         """The weights lie by feature, as sparse rows need them, and may be a view."""
-        coef, intercept = weights.dense_coef(), weights.intercepts
-        intercept = intercept - (intercept.mean() if len(intercept) > 1 else 0)
+        coef, intercept = weights.dense_coef(dtype), weights.intercepts
+        intercept = (intercept - (intercept.mean() if len(intercept) > 1 else 0)).astype(dtype)
         if self._scaling:
             coef, intercept = coef[:, :-1], coef[:, -1] * self._scaling
         if self.link is Link.MIRRORED:
@@ -83,12 +83,12 @@ class Task:
             coef = _beside(coef, intercept / self._scaling)
         return Weights.from_coef(coef, intercept * self.options.fit_intercept)
 
-    def attributes(self, fits: list[Fit], dtype: Any = np.float64) -> dict[str, Any]:
+    def attributes(self, fits: list[Fit]) -> dict[str, Any]:
         """From a fit of each part."""
         coefs, intercepts = zip(*fits, strict=True)
         return {
-            "coef_": np.asarray(coefs[0] if len(fits) == 1 else np.vstack(coefs), dtype, order="F"),
-            "intercept_": np.concatenate(intercepts).astype(dtype),
+            "coef_": np.asfortranarray(coefs[0] if len(fits) == 1 else np.vstack(coefs)),
+            "intercept_": np.concatenate(intercepts),
             "classes_": self.classes,
             "_link": self.link.value,
         }
