@@ -106,9 +106,9 @@ if(FastFloat_FOUND)
   endforeach()
 endif()
 
-# nanobind's own sources compile in half the time as one unit.
+# nanobind's own sources compile in half the time as one unit. Before 2.6 they lack header guards.
 foreach(library nanobind-static nanobind-static-abi3)
-  if(TARGET ${library})
+  if(TARGET ${library} AND nanobind_VERSION VERSION_GREATER_EQUAL 2.6)
     set_target_properties(${library} PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
   endif()
 endforeach()

@@ -33,6 +33,15 @@ SAVED = [
 ]
 
 
+def opened(file):
+    if file.suffix == ".joblib":
+        return joblib.load(file)
+    content = file.read_bytes()
+    if content.startswith(pickle.PROTO + bytes([5])) and np.__version__.startswith("1."):
+        pytest.skip("NumPy 1 cannot open the arrays that NumPy 2 pickles with protocol 5")
+    return pickle.loads(content)
+
+
 @pytest.mark.filterwarnings("ignore:A better model")
 @pytest.mark.parametrize("how", ["piano", "pickle", "joblib"])
 @pytest.mark.parametrize(("folder", "name", "expected"), SAVED)
@@ -43,8 +52,7 @@ def test_a_saved_model_predicts_saves_again_and_refits_as_it_was(
     if how == "piano":
         model = pianomlr.load(folder / f"{name}.piano")
     else:
-        file = folder / f"estimators.{how}"
-        model = (joblib.load(file) if how == "joblib" else pickle.loads(file.read_bytes()))[name]
+        model = opened(folder / f"estimators.{how}")[name]
     model.save(tmp_path / "again.piano")
     for one in (model, pianomlr.load(tmp_path / "again.piano"), pickle.loads(pickle.dumps(model))):
         assert one.predict(rows[:4]).tolist() == expected["labels"]
@@ -63,7 +71,7 @@ def test_a_saved_model_predicts_saves_again_and_refits_as_it_was(
     ids=lambda file: file.parent.name,
 )
 def test_an_unfitted_lasso_is_still_one(file):
-    model = pickle.loads(file.read_bytes())["unfitted"].fit(FRAME, y)
+    model = opened(file)["unfitted"].fit(FRAME, y)
     assert_allclose(model.coef_, PianoClassifier(5, l1_ratio=1).fit(FRAME, y).coef_, atol=1e-6)
 
 

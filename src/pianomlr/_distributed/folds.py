@@ -142,7 +142,7 @@ def _answer(shard: Shard, times: NDArray[Any], message: bytes) -> Any:
 def _leading(shard: Shard, ranking: Indices | None) -> NDArray[Any]:
     if ranking is None:
         return shard.targets.label
-    return np.asarray(ranking[shard.targets.table[:, ranking].argmax(axis=1)])
+    return np.ravel(ranking[shard.targets.table[:, ranking].argmax(axis=1)])
 
 
 def _count(shard: Shard, ranking: Indices | None) -> tuple[Indices, Indices]:

@@ -251,7 +251,7 @@ class PianoClassifierCV(LinearModel):
         if groups is not None:
             for_splitter.setdefault("groups", groups)
         rows, counted = Rows.of(matrix, y, sample_weight, offset), is_table(y)
-        labels = rows.table.argmax(axis=1) if counted else np.asarray(y).ravel()
+        labels = np.ravel(rows.table.argmax(axis=1) if counted else np.asarray(y))
         splits = split_rows(
             self.cv, matrix if as_frame(X) is None else X, labels, counted, for_splitter
         )
