@@ -158,3 +158,10 @@ def test_an_unknown_argument_is_ignored_at_its_default_and_otherwise_named():
 def test_an_elastic_net_without_ratios_is_never_taken_for_a_ridge():
     with pytest.raises(ValueError, match="needs l1_ratios"):
         clone(LogisticRegressionCV(penalty="elasticnet")).fit(FRAME, y)
+
+
+def test_a_refit_leaves_no_attribute_of_a_later_release_stale():
+    model = pianomlr.load(FIXTURES / "version_0_2_0/sklearn_1_10/logistic_cv.piano")
+    model.set_params(solver="saga", **{"alphas" if hasattr(model, "alphas") else "Cs": [1.0]})
+    model.fit(FRAME, y)
+    assert (np.ravel(model.alpha_)[0], model.alphas_.tolist(), model.solver_) == (1, [1], "saga")

@@ -158,10 +158,10 @@ class LogisticRegression(Original):  # type: ignore[misc]
     def _adopt(self, X: Any, task: Task, solver: str, fitted: dict[str, Any]) -> None:
         if isinstance(X, np.ndarray):
             self.__dict__.pop("feature_names_in_", None)
-        else:  # for the names that the inherited `predict` will look for
+        else:  # for the names that `predict` will look for
             validate_data(self, X, skip_check_array=True)
         self.__dict__.update(fitted, n_features_in_=task.X.shape[1])
-        if RELEASE >= (1, 10):
+        if RELEASE >= (1, 10) or hasattr(self, "solver_"):  # which a saved model may have brought
             self.solver_ = solver
 
     def _last_weights(self, task: Task) -> list[Weights | None]:

@@ -90,7 +90,7 @@ class LogisticRegressionCV(linear_model.LogisticRegressionCV, LogisticRegression
         fitted = task.attributes(list(fits))
         fitted |= {"Cs_": grid.Cs, "l1_ratios_": np.array(ratios if has_ratios else [None])}
         best = {"C_": best_Cs, "l1_ratio_": best_ratios}
-        if "alphas" in self._installed:
+        if "alphas" in self._installed or hasattr(self, "alphas_"):  # as a saved model may have
             fitted["alphas_"], best["alpha_"] = grid.alphas, best_alphas
         if has_legacy_attributes(self) or len(every) > 1:  # one-vs-rest has no other layout
             if not has_ratios and (self.refit or RELEASE < (1, 9)):
