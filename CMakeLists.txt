@@ -52,7 +52,7 @@ endfunction()
 
 # The same kernels once per instruction set; `_cpu` says at import which of them can run.
 set(KERNELS bindings/rows bindings/model curvature/hessian bindings/columns bindings/sweep
-            bindings/vectors bindings/module)
+            bindings/factored bindings/vectors bindings/module)
 list(TRANSFORM KERNELS REPLACE ".+" "cpp/\\0.cpp")
 set(FLAGS_baseline "")
 set(FLAGS_avx2 -mavx2 -mfma)

@@ -5,6 +5,7 @@ import pytest
 
 from pianomlr._readers.reading import read_whole
 from pianomlr._runtime.threads import one_blas_thread
+from pianomlr._solvers import choice
 from pianomlr._tables.data import ReadOptions
 
 
@@ -48,6 +49,18 @@ def read(tmp_path_factory):
         return read_whole(str(path), ReadOptions(**options))
 
     return read
+
+
+@pytest.fixture
+def sampled(monkeypatch):
+    """Keeps the factored solver out, as large data or Dask would."""
+    monkeypatch.setattr(choice, "room_to_factor", lambda *_: None)
+
+
+@pytest.fixture(params=["as chosen", "sampled"])
+def either_solver(request):
+    if request.param == "sampled":
+        request.getfixturevalue("sampled")
 
 
 @pytest.fixture

@@ -206,5 +206,52 @@ class Objective:
         return best
 
 
+class Constrained(Objective):
+    """With bounds, groups of columns and factors, for which only `value` and `optimum` hold."""
+
+    def __init__(self, *data, bounds=None, feature_groups=None, penalty_factor=1, **options):
+        super().__init__(*data, **options)
+        d, m = self.X.shape[1], self.counts.shape[1]
+        self.shape = 1 if m == 2 else m, d
+        self.low, self.high = (
+            np.broadcast_to(side, self.shape) for side in bounds or (-np.inf, np.inf)
+        )
+        self.l1, self.l2 = self.l1 * penalty_factor, self.l2 * penalty_factor
+        labels = np.arange(d) if feature_groups is None else feature_groups
+        self.groups = [np.flatnonzero(labels == label) for label in np.unique(labels)]
+
+    def value(self, coef, intercept):
+        coef = dense(coef)
+        assert (self.low <= coef).all() and (coef <= self.high).all()
+        loss = -np.vdot(self.counts, self.log_probabilities(coef, intercept))
+        sizes = np.abs(coef * self.l1)
+        if self.grouped:
+            sizes = [len(g) ** 0.5 * np.linalg.norm(sizes[:, g]) for g in self.groups]
+        return loss + np.sum(sizes) + self.l2 @ (coef**2).sum(axis=0) / 2
+
+    def optimum(self):
+        """The value at CVXPY's solution, which is never too low."""
+        import cvxpy as cp
+
+        coef, intercept = cp.Variable(self.shape), cp.Variable((1, self.shape[0]))
+        ones = np.ones((len(self.mass), 1))
+        scores = dense(self.X) @ coef.T + ones @ intercept
+        scores = cp.hstack([0 * ones, scores]) if self.shape[0] == 1 else scores
+        cost = self.mass @ cp.log_sum_exp(scores, axis=1) - cp.sum(cp.multiply(self.counts, scores))
+        scaled = coef @ np.diag(self.l1)
+        if self.grouped:
+            cost += sum(len(g) ** 0.5 * cp.norm(scaled[:, g], "fro") for g in self.groups)
+        else:
+            cost += cp.sum(cp.abs(scaled))
+        cost += cp.sum_squares(coef @ np.diag(np.sqrt(self.l2))) / 2
+        far = 100  # stands for infinity, and keeps the shift of all classes finite
+        limits = [coef >= self.low.clip(-far), coef <= self.high.clip(None, far)]
+        limits += [cp.sum(intercept) == 0] * (self.shape[0] > 1)
+        accuracy = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
+        problem = cp.Problem(cp.Minimize(cost), limits)
+        problem.solve(cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND, **accuracy)
+        return self.value(coef.value.clip(self.low, self.high), intercept.value[0])
+
+
 def _per_class(scores):
     return np.column_stack([np.zeros(len(scores)), scores]) if scores.shape[1] == 1 else scores

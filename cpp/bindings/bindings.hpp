@@ -102,6 +102,7 @@ inline Bounds bounds_of(const std::optional<In<double>>& low, const std::optiona
 
 void bind_rows(nb::module_& module);
 void bind_columns(nb::module_& module);
+void bind_factored(nb::module_& module);
 void bind_model(nb::module_& module);
 void bind_sweep(nb::module_& module);
 void bind_vectors(nb::module_& module);

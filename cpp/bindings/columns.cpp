@@ -1,34 +1,58 @@
 // Kernels that work column by column.
 #include "bindings/bindings.hpp"
+#include "curvature/row_products.hpp"
 #include "loss/scan.hpp"
 #include "loss/summary.hpp"
 #include "paper/piano.hpp"
 
 namespace {
 
-// `out` is (parts, 4, features), with the rows of ColumnSums; the extremes start at their
-// infinities.
-void summary(const Matrix& matrix, In<double> mass, In<double> shift, Out<double> out,
-             Workspace& workspace) {
+// The rows of `out` become each column's mean, variance, and least and largest value.
+void summary(const Matrix& matrix, In<double> weights, Out<double> out, Workspace& workspace) {
     const Index d = matrix.features();
-    const int parts = int(out.shape(0));
-    require(length(out) == parts * 4 * d && length(shift) == d && length(mass) == matrix.rows(),
+    require(length(out) == 4 * d && length(weights) == matrix.rows(),
+            "the arrays do not match the matrix");
+    std::vector<double> mass(weights.data(), weights.data() + length(weights));
+    const Index heaviest = std::max_element(mass.begin(), mass.end()) - mass.begin();
+    for (double& each : mass) each /= weights.data()[heaviest];  // weights may be of any size
+    Computing computing(workspace);
+    std::visit([&](const auto& x) { summarise(x, mass, heaviest, workspace.threads, out.data()); },
+               matrix.view);
+}
+
+// The largest value less the smallest, or zero if that is only rounding error.
+nb::object spread(In<double> low, In<double> high) {
+    constexpr double kRoundings = 8;  // by which a sum of a few numbers may miss its exact value
+    require(length(low) == length(high), "the extremes do not match");
+    std::vector<double> spreads(length(low));
+    for (Index l = 0; l < length(low); ++l) {
+        const double a = low.data()[l], b = high.data()[l];
+        const bool was_single = b - a < 1 && float(a) == a && float(b) == b;
+        const double epsilon = was_single ? std::numeric_limits<float>::epsilon()
+                                          : std::numeric_limits<double>::epsilon();
+        spreads[l] = b - a > kRoundings * epsilon * std::max(b, -a) ? b - a : 0;
+    }
+    return to_numpy(std::move(spreads));
+}
+
+// Of a dense matrix. Only the lower triangle of `out` means anything.
+void row_products(const Matrix& matrix, In<double> centre, In<double> factor, Out<double> out,
+                  Workspace& workspace) {
+    const Index n = matrix.rows(), d = matrix.features();
+    require(length(centre) == d && length(factor) == d && length(out) == n * n,
             "the arrays do not match the matrix");
     Computing computing(workspace);
-    parallel_tasks(parts, parts, [&](Index part, int) {
-        std::vector<double> own(out.data() + part * 4 * d,
-                                out.data() + (part + 1) * 4 * d);  // no shared cache lines
-        own.resize(4 * d + 16);
-        double* at = own.data();
-        std::visit(
-            [&](const auto& x) {
-                summarise(x, mass.data(), shift.data(), x.first_row_of(int(part), parts),
-                          x.first_row_of(int(part) + 1, parts),
-                          {at, at + d, at + 2 * d, at + 3 * d});
-            },
-            matrix.view);
-        std::copy_n(at, 4 * d, out.data() + part * 4 * d);
+    // Each thread has sums of its own, which together are no larger than X.
+    const int parts = threads_for(double(n * n) * double(d) / 8,
+                                  int(std::clamp<Index>(d / n, 1, workspace.threads)));
+    const auto sums = sum_over_ranges(parts, d, n * n, [&](Index begin, Index end, double* part) {
+        const auto add = [&](const auto& x) {
+            add_row_products(x, centre.data(), factor.data(), begin, end, {part, n});
+        };
+        if (const auto* x = std::get_if<Dense<float>>(&matrix.view)) add(*x);
+        else add(std::get<Dense<double>>(matrix.view));
     });
+    std::copy(sums.begin(), sums.end(), out.data());
 }
 
 // The row starts of the sparse matrix that keeps column l as column renumbered[l], if that is not
@@ -233,6 +257,8 @@ nb::tuple scan(const Matrix& rows, const Matrix& columns, const Owned<Targets>& 
 void bind_columns(nb::module_& module) {
     using namespace nb::literals;
     module.def("summary", summary);
+    module.def("spread", spread);
+    module.def("row_products", row_products);
     module.def("count_selected", count_selected);
     module.def("copy_selected", copy_selected);
     module.def("copy_dense", copy_dense);

@@ -71,6 +71,7 @@ DEFINE_MODULE(MODULE_NAME, module) {
     module.def("support", support, "start"_a.none(), "score"_a.none(), "features"_a, "scores"_a);
     bind_rows(module);
     bind_columns(module);
+    bind_factored(module);
     bind_model(module);
     bind_sweep(module);
     bind_vectors(module);

@@ -9,8 +9,9 @@
 constexpr Index kPanel = 16;
 
 // Replaces the upper triangle of A by U, with A = U'U. False if A is not positive definite.
+// A pivot below its entry of `least` is raised to that.
 template <class T>
-bool factorise(Strided<T> a, Index size) {
+bool factorise(Strided<T> a, Index size, const T* least = nullptr) {
     std::vector<T> negated(std::size_t(size * kPanel));
     for (Index first = 0; first < size; first += kPanel) {
         const Index height = std::min(kPanel, size - first), width = size - first;
@@ -23,6 +24,7 @@ bool factorise(Strided<T> a, Index size) {
         for (Index i = first; i < first + height; ++i) {
             T* row = &a(i, first);
             for (Index p = first; p < i; ++p) axpy(row, -a(p, i), &a(p, first), padded);
+            if (least) a(i, i) = std::max(least[i], a(i, i));
             if (!(a(i, i) > 0)) return false;
             const T scale = 1 / std::sqrt(a(i, i));
             for (Index j = 0; j < padded; ++j) row[j] *= scale;
@@ -49,9 +51,9 @@ void factorise_correlations(Strided<T> a, Index size, Entry entry) {
     }
 }
 
-// x <- (U'U)^-1 x, where x is padded like a row and the padding of both is zero.
+// x <- U'^-1 x, where x is padded like a row and the padding of both is zero.
 template <class T>
-void solve_factorised(Strided<const T> u, Index size, T* x) {
+void solve_transposed(Strided<const T> u, Index size, T* x) {
     const Index end = round_up(size, kPanel);
     for (Index i = 0; i < size; ++i) {
         const Index first = i / kPanel * kPanel;
@@ -59,6 +61,13 @@ void solve_factorised(Strided<const T> u, Index size, T* x) {
         axpy(x + first, -value, &u(i, first), end - first);
         x[i] = value;
     }
+}
+
+// x <- (U'U)^-1 x, likewise.
+template <class T>
+void solve_factorised(Strided<const T> u, Index size, T* x) {
+    const Index end = round_up(size, kPanel);
+    solve_transposed(u, size, x);
     for (Index i = size - 1; i >= 0; --i) {
         const Index first = i / kPanel * kPanel;
         const T value = x[i];

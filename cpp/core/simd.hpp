@@ -45,17 +45,20 @@ constexpr int kLanes = kVectorBytes / sizeof(T);
 template <class T>
 constexpr T kInfinity = std::numeric_limits<T>::infinity();
 
-// While this lives, the thread takes subnormal numbers for zero: on x86 each costs 150 cycles.
-class NoSubnormals {
+// While this lives, the thread takes subnormal numbers for zero, or again does not.
+template <bool Flushes>
+class SubnormalMode {
 #if defined(__SSE2__)
   public:
-    NoSubnormals() { _mm_setcsr(before_ | 0x8040); }
-    ~NoSubnormals() { _mm_setcsr(before_); }
+    SubnormalMode() { _mm_setcsr(Flushes ? before_ | kFlags : before_ & ~kFlags); }
+    ~SubnormalMode() { _mm_setcsr(before_); }
 
   private:
+    static constexpr unsigned kFlags = 0x8040;
     const unsigned before_ = _mm_getcsr();
 #endif
 };
+using NoSubnormals = SubnormalMode<true>;  // on x86 each costs 150 cycles
 
 constexpr Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }
 constexpr Index round_up(Index a, Index b) { return ceil_div(a, b) * b; }

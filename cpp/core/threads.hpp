@@ -12,6 +12,7 @@
 #include <memory>
 #include <mutex>
 #include <thread>
+#include <vector>
 
 #include "core/simd.hpp"
 
@@ -184,4 +185,17 @@ void parallel_ranges(int parts, Index size, Body body) {
         body(size * part / parts, size * (part + 1) / parts, int(part));
     };
     parallel_tasks(parts, parts, std::cref(task));
+}
+
+// The `count` sums that body(begin, end, sums) adds up over such ranges.
+template <class Body>
+std::vector<double> sum_over_ranges(int parts, Index size, Index count, Body body) {
+    std::vector<std::vector<double>> sums(std::min<Index>(parts, size));
+    parallel_ranges(int(sums.size()), size, [&](Index begin, Index end, int part) {
+        sums[part].resize(count);
+        body(begin, end, sums[part].data());
+    });
+    for (std::size_t part = 1; part < sums.size(); ++part)
+        axpy(sums[0].data(), 1.0, sums[part].data(), count);
+    return std::move(sums[0]);
 }

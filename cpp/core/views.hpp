@@ -11,6 +11,17 @@ struct Dense {
     Index rows, features, row_stride, column_stride;
 
     X operator()(Index j, Index l) const { return values[j * row_stride + l * column_stride]; }
+
+    // Calls body(l, value) for `count` values of row j, counted from the feature `first`.
+    template <class Body>
+    ALWAYS_INLINE void for_row(Index j, Index first, Index count, Body body) const {
+        const X* const row = values + j * row_stride + first * column_stride;
+        if (column_stride == 1)  // this loop vectorises
+            for (Index l = 0; l < count; ++l) body(l, row[l]);
+        else
+            for (Index l = 0; l < count; ++l) body(l, row[l * column_stride]);
+    }
+
     Index entries() const { return rows * features; }
     Index first_row_of(int part, int parts) const { return rows * part / parts; }
 };
@@ -23,6 +34,11 @@ struct Sparse {
     const Index* start;
     Index rows, features;
 
+    X operator()(Index j, Index l) const {
+        const std::int32_t *end = feature + start[j + 1],
+                           *found = std::lower_bound(feature + start[j], end, l);
+        return found < end && *found == l ? values[found - feature] : 0;
+    }
     Index entries() const { return start[rows]; }
 
     // Balances the parts by their nonzeros, counting each row as a few more.

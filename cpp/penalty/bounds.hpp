@@ -10,6 +10,7 @@
 struct Interval {
     double low = -kInfinity<double>, high = kInfinity<double>;
 
+    bool is_endless() const { return std::isinf(low) && std::isinf(high); }
     double clip(double x) const { return std::clamp(x, low, high); }
     double towards(double direction) const { return direction > 0 ? high : low; }
     // Whether a move from x in this direction would leave at once.
@@ -21,8 +22,11 @@ struct Interval {
         return std::min(x - low, high - x) <= kRounding * (std::abs(from) + std::abs(x));
     }
 
-    // The end that holds x, or else x.
-    double snap(double x) const { return !holds(x, 0) ? x : x - low < high - x ? low : high; }
+    // The end that holds from + step, or else that sum.
+    double snap(double from, double step = 0) const {
+        const double x = from + step;
+        return !holds(from, step) ? x : x - low < high - x ? low : high;
+    }
 
   private:
     static constexpr double kRounding = 4 * std::numeric_limits<double>::epsilon();

@@ -52,7 +52,7 @@ def test_points_are_the_cold_fits(options, form, classes):
 
 
 @grouping
-def test_a_wrong_forecast_is_corrected(monkeypatch, grouped):
+def test_a_wrong_forecast_is_corrected(monkeypatch, grouped, sampled):
     forecast = Mock(return_value=np.empty(0, np.int64))
     monkeypatch.setattr(following, "_foreseen", forecast)
     X, y = make()
@@ -217,7 +217,9 @@ def test_bad_options_are_named(options, message):
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
-def test_a_wide_ridge_path_shares_its_basis_while_that_is_precise_enough(form, monkeypatch):
+def test_a_wide_ridge_path_shares_its_basis_while_that_is_precise_enough(
+    form, monkeypatch, sampled
+):
     (X, y), built = make(4), Mock(wraps=following.RowSpace)
     X *= np.geomspace(1e-3, 10, X.shape[1])
     options = {"l1_ratio": 0.0, "penalty_factor": np.linspace(0.5, 2, X.shape[1])}
@@ -231,7 +233,7 @@ def test_a_wide_ridge_path_shares_its_basis_while_that_is_precise_enough(form, m
         assert found.objectives[i] - cold.objective_ <= found.dual_gaps[i]
 
 
-def test_a_round_on_a_foreseen_set_counts_as_an_iteration():
+def test_a_round_on_a_foreseen_set_counts_as_an_iteration(sampled):
     found = path(*make(4), alphas=30, alpha_min_ratio=0.1, n_jobs=1)
     for i in range(1, 30):
         model = found.model(i)

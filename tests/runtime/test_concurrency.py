@@ -17,7 +17,7 @@ import pytest
 from scipy import sparse
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from pianomlr import PianoClassifier
+from pianomlr import PianoClassifier, path
 from pianomlr._data import Targets, Weights, local_data
 from pianomlr._runtime.threads import one_blas_thread, thread_count
 
@@ -264,6 +264,12 @@ def test_ctrl_c_reaches_into_one_long_pass(threads):
     weights = Weights.empty(d, np.zeros(m))
     with ctrl_c_after(0.2):
         data.gradient(weights, np.empty(m))
+
+
+def test_ctrl_c_reaches_into_a_whole_path_in_one_call():
+    rows = np.random.default_rng(0).normal(size=(100_000, 4))
+    with ctrl_c_after(0.5):  # from another thread, so the call has released the GIL
+        path(rows, np.arange(100_000) % 3, alphas=200_000, l1_ratio=0, n_jobs=1)
 
 
 def test_a_thousand_fits_do_not_grow_memory():

@@ -1,7 +1,7 @@
 import pytest
 
 from pianomlr._data import LocalData
-from pianomlr._solvers.newton import convex
+from pianomlr._solvers import convex
 
 
 @pytest.fixture
@@ -22,8 +22,8 @@ def spy(monkeypatch):
 
 
 @pytest.fixture
-def routes(spy):
-    """The names of the convex solver's routes that fits have taken."""
+def routes(spy, sampled):
+    """The names of the sampled solver's routes that fits have taken."""
     taken = set()
 
     def linearised(found, data, weights, tangent, out, single=False):

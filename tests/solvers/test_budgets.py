@@ -1,4 +1,4 @@
-"""Budgets of work, so that a slower algorithm fails on any machine.
+"""Budgets of the sampled solver's work, so that a slower algorithm fails on any machine.
 
 Each is about 1.5 times the count when it was set. Lower it when the solver has got better.
 """
@@ -68,7 +68,7 @@ PATH_BUDGETS = {
 
 
 @pytest.fixture
-def spent(spy):
+def spent(spy, sampled):
     spent = Counter()
     for name in ("linearise", "gradient", "whole_gradient", "scan"):
         spy(LocalData, name, lambda *_, **__: spent.update(passes=1))

@@ -50,24 +50,24 @@ def check_estimator_on(X, y, sample_weight=None, offset=None, **settings):
 @penalties
 @pytest.mark.parametrize("alpha", [3.0, 0.03, 1e-4])
 @pytest.mark.parametrize("classes", [2, 4])
-def test_the_optimum_is_cvxpys(classes, alpha, penalty):
+def test_the_optimum_is_cvxpys(classes, alpha, penalty, either_solver):
     check_estimator_on(*problem(50, 5, classes), alpha=alpha, **penalty)
 
 
 @penalties
-def test_separable_classes_under_a_weak_penalty(penalty):
+def test_separable_classes_under_a_weak_penalty(penalty, either_solver):
     check_estimator_on(*problem(15, 20, 3), alpha=1e-3, **penalty)
 
 
 @pytest.mark.parametrize("fit_intercept", [True, False])
 @pytest.mark.parametrize("classes", [2, 3])
-def test_no_penalty(classes, fit_intercept):
+def test_no_penalty(classes, fit_intercept, either_solver):
     check_estimator_on(*problem(80, 4, classes), alpha=0.0, fit_intercept=fit_intercept)
 
 
 @penalties
 @pytest.mark.parametrize("classes", [2, 3])
-def test_weights_offsets_and_standardised_sparse_columns(classes, penalty):
+def test_weights_offsets_and_standardised_sparse_columns(classes, penalty, either_solver):
     (X, y), rng = problem(50, 5, classes, density=0.5), np.random.default_rng(0)
     weight, offset = rng.exponential(size=50), rng.normal(size=(50, classes))
     check_estimator_on(
@@ -89,6 +89,7 @@ def test_solve_has_a_row_for_every_class(classes, penalty):
 
 
 @pytest.mark.parametrize("classes", [2, 4])
+@pytest.mark.filterwarnings("ignore:'C' was deprecated")
 def test_the_weights_are_scikit_learns(classes):
     X, y = problem(100, 5, classes)
     ours = PianoClassifier(C=0.3, tol=1e-12).fit(X, y)

@@ -8,13 +8,15 @@ from benchmarks.random_problems import Case, draw, judge
 
 QUICK = [seed for seed in range(60) if draw(seed).traits[0] in ("small", "wide")]
 # Outlying rows, a weak lasso, wide data of uneven scales, a flat direction among zeros, a loss that
-# one step takes below the range of exp, a long fit that slows to a crawl, and a wide elastic net
-# whose outliers hide its gains from a loose solve.
-DIFFICULT = [68, 150, 195, 720, 350, 1101, 531, 741, 1741, 109235]
+# one step takes below the range of exp, a long fit that slows to a crawl, and two wide elastic nets
+# whose outliers hide their gains from a loose solve and from an estimate.
+DIFFICULT = [68, 150, 195, 720, 350, 1101, 531, 741, 1741, 109235, 19613]
+# The factored solver declines these, and the sampled one needs the whole Hessian or dense columns.
+DIFFICULT += [2257, 1516]
 
 
 @pytest.mark.parametrize("seed", QUICK + DIFFICULT)
-def test_a_random_problem_is_solved(seed):
+def test_a_random_problem_is_solved(seed, either_solver):
     case = draw(seed)
     faults = judge(case)
     faults.pop("no optimum", None)

@@ -70,7 +70,7 @@ def test_a_sweep_is_an_iteration(max_iter, spy):
     (X, y), calls = text(), []
     spy(Sweeps, "sweep", lambda *_: calls.append(1))
     with pytest.warns(ConvergenceWarning, match="max_iter"):
-        model = PianoClassifier(0.2, l1_ratio=1, max_iter=max_iter).fit(X, y)
+        model = PianoClassifier(0.2, l1_ratio=1, max_iter=max_iter, n_jobs=2).fit(X, y)
     value = Objective(X, y, alpha=0.2, l1_ratio=1).value(model.coef_, model.intercept_)
     assert model.n_iter_ == max_iter
     assert len(calls) == max_iter // 2
@@ -100,7 +100,7 @@ def test_what_sweeps_cannot_do_is_left_to_newton(trouble, spy, monkeypatch):
         model.fit(X, y).coef_ *= 2
     spy(Sweeps, "evaluate", lambda *_: calls.append(1))
     model.fit(X, y, sample_weight=mass)
-    monkeypatch.setattr("pianomlr._solvers.newton.convex.sweeps_pay", lambda _: False)
+    monkeypatch.setattr("pianomlr._solvers.convex.sweeps_pay", lambda _: False)
     plain = PianoClassifier(0.2, l1_ratio=1).fit(X, y, sample_weight=mass)
     assert calls
     assert model.converged_

@@ -17,7 +17,6 @@ from .support import Weights
 
 _PROBABILITY_WORK = 20.0  # multiplications that take as long as one probability
 _MANY_SCORES = 256  # beyond which a vector of rows for each score no longer stays in cache
-_ROUNDINGS = 8  # by which a sum of a few numbers may miss its exact value
 
 
 @dataclass(frozen=True)
@@ -37,11 +36,7 @@ class Summary:
     @cached_property
     def spread(self) -> Floats:
         """The largest value less the smallest, or zero if that is only rounding error."""
-        ends, spread = np.array([self.low, self.high]), self.high - self.low
-        with np.errstate(over="ignore"):
-            was_single = (ends.astype(np.float32) == ends).all(axis=0) & (spread < 1)
-        epsilon = np.where(was_single, np.finfo(np.float32).eps, np.finfo(np.float64).eps)
-        return np.where(spread > _ROUNDINGS * epsilon * self.extent, spread, 0.0)
+        return native.spread(self.low, self.high)
 
     def columns(self, features: Indices) -> Summary:
         return Summary(

@@ -59,20 +59,9 @@ class LocalData(Data):
     @property
     def summary(self) -> Summary:
         if self._summary is None:
-            mass = self.targets.mass / self.targets.mass.max()  # weights may be of any size
-            # Moments about one of the rows lose no digits to a column's offset.
-            first = int(mass.argmax())
-            shift = self.dense_rows(slice(first, first + 1))[0]
-            parts = min(self.workspace.threads, 1 + self.entries // max(10**5, 8 * self.n_features))
-            sums = np.zeros((parts, 4, self.n_features))
-            sums[:, 2], sums[:, 3] = np.inf, -np.inf
-            native.summary(self.matrix, mass, shift, sums, self.workspace)
-            with np.errstate(invalid="ignore", over="ignore"):  # the caller reports bad values
-                mean, square = sums[:, :2].sum(axis=0) / mass.sum()
-                variance = np.maximum(square - mean**2, 0)
-                self._summary = Summary(
-                    shift + mean, variance, sums[:, 2].min(0), sums[:, 3].max(0)
-                )
+            rows = np.empty((4, self.n_features))
+            native.summary(self.matrix, self.targets.mass, rows, self.workspace)
+            self._summary = Summary(*rows)
         return self._summary
 
     def total(self, question: Callable[[LocalData], Any]) -> Any:

@@ -64,7 +64,7 @@ class Targets:
     @cached_property
     def mass(self) -> Floats:
         """Each row's weight in the loss."""
-        sizes = np.diff(self.start)
+        sizes = self.start[1:] - self.start[:-1]
         if (sizes == 1).all():
             return self.count
         row = np.arange(self.n_rows).repeat(sizes)

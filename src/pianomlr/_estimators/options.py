@@ -52,8 +52,7 @@ class Options:
 
     @classmethod
     def picked_from(cls, parameters: dict[str, Any]) -> Options:
-        names = {field.name for field in fields(cls)} - {"bounds", "feature_groups"}
-        return cls(**{name: value for name, value in parameters.items() if name in names})
+        return cls(**{name: parameters[name] for name in _UNMATCHED if name in parameters})
 
     def matched(
         self, parameters: Mapping[str, Any], X: Any, data: Data, classes: Classes
@@ -168,3 +167,6 @@ class Options:
         if not (np.isfinite(factor) & (factor >= 0)).all():
             raise ValueError("penalty_factor must be finite and not negative.")
         return factor
+
+
+_UNMATCHED = [f.name for f in fields(Options) if f.name not in ("bounds", "feature_groups")]

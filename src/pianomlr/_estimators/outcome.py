@@ -55,4 +55,4 @@ def _listed(noun: str, plural: str, values: NDArray[Any]) -> str:
 
 def centred_intercepts(solution: Solution) -> Floats:
     intercepts = solution.weights.intercepts
-    return intercepts - (intercepts.mean() if len(intercepts) > 1 else 0)
+    return intercepts - (intercepts.sum() / len(intercepts) if len(intercepts) > 1 else 0)

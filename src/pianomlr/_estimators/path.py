@@ -10,13 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._runtime.types import Floats, Indices, Matrix
-from .._solvers.progress import progress_bar
+from .._solvers.progress import count_progress
 from .._solvers.result import Status
 from .._validation.frames import feature_names
 from .classifier import PianoClassifier
 from .options import Options
-from .outcome import centred_intercepts
-from .path_models import model_at, path_record, point_record
+from .path_models import model_at, path_record, upgraded
 from .tracer import Tracer, as_sizes, warn_of_unconverged
 from .training_data import training_set
 from .weightless import over_all_classes
@@ -50,6 +49,9 @@ class Path:
     classes: NDArray[Any]
     feature_names: NDArray[Any] | None
     _record: dict[str, Any] | None = field(default=None, init=False, repr=False, compare=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _record=upgraded(state.get("_record")))
 
     def model(self, index: int) -> PianoClassifier:
         """The fitted estimator at one point, with the settings that would fit it again.
@@ -127,34 +129,32 @@ def path(
     tracer = Tracer(data, options)
     if sizes is None:
         grid = tracer.grid(alphas, alpha_min_ratio)
-        fits = tracer.along_alphas(grid)
+        order = np.argsort(-grid, kind="stable")
     else:
-        grid = np.full(len(sizes), float(alpha))
-        fits = tracer.along_sizes(sizes)
-    if verbose:
-        fits = iter(progress_bar(fits, total=len(grid), desc="Path", unit=" fits"))
-    points, record = {}, path_record(arguments, data, classes)
-    problem = replace(options, max_nonzero=0 if by_size else None).problem(data)
-    for position, fit in fits:
-        weights = fit.weights.sparse_coef(), centred_intercepts(fit)
-        points[position] = *over_all_classes(*weights, classes, problem, options.bounds), *fit[1:4]
-        record["points"][position] = point_record(
-            data, options, grid[position], fit, tracer.monitor, arguments
-        )
-    coefs, intercepts, objectives, gaps, statuses = zip(
-        *(points[position] for position in range(len(grid))), strict=True
-    )
-    warn_of_unconverged(statuses)
+        grid, order = np.full(len(sizes), float(alpha)), np.argsort(sizes, kind="stable")
+    with count_progress(len(grid), "Path", verbose) as show:
+        trace = tracer.trace(grid[order], None if sizes is None else sizes[order], show)
+    warn_of_unconverged(trace.statuses)
+    place = order.argsort()
+    coefs, intercepts = [trace.coefs[i] for i in place.tolist()], trace.intercepts[place]
+    if data.n_scores > 1:
+        intercepts -= intercepts.mean(axis=1, keepdims=True)
+    if not classes.weighted.all():
+        problem = replace(options, max_nonzero=0 if by_size else None).problem(data)
+        fits = zip(coefs, intercepts, strict=True)
+        spread = [over_all_classes(*fit, classes, problem, options.bounds) for fit in fits]
+        coefs, intercepts = [coef for coef, _ in spread], np.array([row for _, row in spread])
     result = Path(
         alphas=grid,
         max_nonzeros=sizes,
-        coefs=list(coefs),
-        intercepts=np.array(intercepts),
-        objectives=np.array(objectives),
-        dual_gaps=np.array(gaps),
-        statuses=list(statuses),
+        coefs=coefs,
+        intercepts=intercepts,
+        objectives=trace.objectives[place],
+        dual_gaps=trace.gaps[place],
+        statuses=[trace.statuses[i] for i in place.tolist()],
         classes=classes.labels,
         feature_names=feature_names(X),
     )
+    record = path_record(arguments, tracer, classes, grid, trace, place)
     object.__setattr__(result, "_record", record)
     return result

@@ -9,47 +9,65 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._data import Data
+from .._data import Weights
 from .._inference.ranking import deviations_in_use
 from .._inference.wald import PENALISED, SELECTED, infer
-from .._solvers.monitor import Monitor, Solution
+from .._runtime.types import Floats, Indices
+from .._solvers.fits import Trace
+from .._solvers.monitor import Solution
 from .._solvers.result import History, Status
 from .._validation.classes import Classes
 from .classifier import PianoClassifier
-from .options import Options
+from .tracer import Tracer
 from .weightless import weightless_attributes
 
 if TYPE_CHECKING:
     from .path import Path
 
+_PARAMETERS = PianoClassifier().get_params().keys()
 _MOST_DENSE_WEIGHTS = 10_000_000  # 80 MB; a path is sparse so that it can be far larger
 
 
-def path_record(arguments: dict[str, Any], data: Data, classes: Classes) -> dict[str, Any]:
-    """From the arguments of `path`. Plain values, so that a pickle names no private class."""
-    shared = PianoClassifier().get_params().keys() & arguments.keys()
+def path_record(
+    arguments: dict[str, Any],
+    tracer: Tracer,
+    classes: Classes,
+    alphas: Floats,
+    trace: Trace,
+    place: Indices,
+) -> dict[str, Any]:
+    """Plain values, so that a pickle names no private class. Point i is at `place[i]` in `trace`.
+
+    `spans` say where each point's part of `history` is. Only unpenalised points have `inference`.
+    """
+    data, options, by_size = tracer.data, tracer.options, arguments["max_nonzeros"] is not None
+    inference, ends = {}, trace.lengths.cumsum()
+    for point in [] if by_size else np.flatnonzero(alphas == 0).tolist():
+        at, problem = place[point], replace(options, alpha=0.0).problem(data)
+        weights = Weights.from_coef(trace.coefs[at], trace.intercepts[at])
+        fit = Solution(weights, trace.objectives[at], trace.gaps[at], trace.statuses[at])
+        inference[point] = infer(problem, fit, reweighted=arguments["class_weight"] is not None)
     return {
-        "parameters": deepcopy({name: arguments[name] for name in shared}),
+        "parameters": deepcopy({name: arguments[name] for name in _PARAMETERS & arguments.keys()}),
         "variance": data.summary.variance if arguments["standardize"] else None,
         "weightless": weightless_attributes(classes),
-        "points": {},
+        "history": trace.history,
+        "spans": np.array([ends - trace.lengths, ends]).T[place],
+        "inference": inference,
     }
 
 
-def point_record(
-    data: Data, options: Options, alpha: float, fit: Solution, monitor: Monitor, arguments: Any
-) -> dict[str, Any]:
-    """The fitted attributes of one point that the path's arrays do not hold."""
-    if arguments["max_nonzeros"] is not None or (alpha and options.l1_ratio):
-        inference = {"withheld": SELECTED}
-    elif alpha:
-        inference = {"withheld": PENALISED}
-    else:
-        problem = replace(options, alpha=0.0).problem(data)
-        inference = infer(problem, fit, reweighted=arguments["class_weight"] is not None)
-    # A point at which every weight is zero needs no solver.
-    history = monitor.history if monitor.objectives else History(np.r_[fit.objective], np.r_[0.0])
-    return {"history_": history, "n_iter_": len(history.objective) - 1, "_inference": inference}
+def upgraded(record: dict[str, Any] | None) -> dict[str, Any] | None:
+    """A pickle of version 0.1.0 has a dict of attributes for each point."""
+    if record is None or "points" not in record:
+        return record
+    points = [point for _, point in sorted(record["points"].items())]
+    ends = np.cumsum([0] + [len(point["history_"].objective) for point in points])
+    return {name: value for name, value in record.items() if name != "points"} | {
+        "history": History(*np.hstack([point["history_"] for point in points])),
+        "spans": np.array([ends[:-1], ends[1:]]).T,
+        "inference": dict(enumerate(point["_inference"] for point in points)),
+    }
 
 
 def model_at(path: Path, index: Any) -> PianoClassifier:
@@ -66,13 +84,17 @@ def model_at(path: Path, index: Any) -> PianoClassifier:
     model.alpha = float(path.alphas[point])
     model.max_nonzero = None if sizes is None else int(sizes[point])
     model.sparse_coef = coef.shape[0] * coef.shape[1] > _MOST_DENSE_WEIGHTS
-    variance = record["variance"]
+    variance, (first, end) = record["variance"], record["spans"][point].tolist()
+    withheld = {"withheld": SELECTED if sizes is not None or model.l1_ratio else PENALISED}
+    inference = {"_inference": record["inference"].get(point, withheld)}
     model.__dict__.update(
-        deepcopy(record["points"][point] | record["weightless"]),
+        deepcopy(inference | record["weightless"]),
         coef_=coef.copy() if model.sparse_coef else coef.toarray(),
         intercept_=path.intercepts[point].copy(),
         classes_=path.classes.copy(),
         n_features_in_=coef.shape[1],
+        history_=History(*(part[first:end].copy() for part in record["history"])),
+        n_iter_=end - first - 1,
         objective_=float(path.objectives[point]),
         dual_gap_=float(path.dual_gaps[point]),
         converged_=path.statuses[point] is Status.CONVERGED,

@@ -9,9 +9,8 @@ from typing import Any
 from sklearn.exceptions import ConvergenceWarning
 
 from .._data import Data, Weights
-from .._runtime.threads import one_blas_thread
+from .._solvers.convex import solve_on_support
 from .._solvers.monitor import Monitor, Solution
-from .._solvers.newton.convex import solve_on_support
 from .._solvers.result import Status
 from .._validation.arguments import check_number
 from .options import Options
@@ -49,8 +48,7 @@ class Relaxation:
         if not start.support.n_weights:
             return self.fit._replace(weights=start)
         monitor = replace(self.monitor.inner(), max_iter=self.monitor.max_iter)
-        with one_blas_thread():
-            return solve_on_support(problem, start, monitor)
+        return solve_on_support(problem, start, monitor)
 
 
 def relaxed(data: Data, options: Options, fit: Solution, monitor: Monitor, relax: Any) -> Solution:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from numbers import Integral
@@ -14,11 +14,15 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._data import Data
+from .._runtime.concurrent import stop_if_abandoned
 from .._runtime.types import Floats, Indices
+from .._solvers import choice, factored
+from .._solvers.fits import Fits, Trace
 from .._solvers.monitor import Solution
 from .._solvers.path import Station, certified, next_station, null_station
 from .._solvers.registry import run
 from .._solvers.result import Status
+from .._solvers.scaling import unit_of_weight
 from .._validation.arguments import check_number
 from .options import Options
 
@@ -96,12 +100,68 @@ class Tracer:
         self, alphas: Floats, after: tuple[float, Solution] | None = None
     ) -> Iterator[tuple[int, Solution]]:
         """`after` is a larger alpha and its fit, from which the path goes on."""
-        options = self.options
-        past = [self._null._replace(alpha=self.largest_alpha)]
-        if after is not None and after[0] < self.largest_alpha:
-            past = [Station(*after, None)]
-        for position in np.argsort(-alphas, kind="stable").tolist():
-            alpha, self.monitor = float(alphas[position]), replace(self._template)
+        order = np.argsort(-alphas, kind="stable")
+        proven = self._at_once(alphas[order], after)
+        for point in range(proven.n_proven):
+            stop_if_abandoned()
+            self.monitor = replace(self._template)
+            self.monitor.extend(*proven.history_of(point))
+            yield int(order[point]), proven.solution(point)
+        rest = self._one_by_one(alphas[order], proven, after)
+        yield from zip(order[proven.n_proven :].tolist(), rest, strict=True)
+
+    def trace(self, alphas: Floats, sizes: Indices | None, show: Callable[[int], object]) -> Trace:
+        """Along rising `sizes`, or else along falling `alphas`. `show` is told the count done."""
+        if sizes is None:
+            proven = self._at_once(alphas, show=show)
+            parts, done, fits = [proven.trace()], proven.n_proven, self._one_by_one(alphas, proven)
+        else:
+            parts, done, fits = [], 0, (fit for _, fit in self.along_sizes(sizes))
+        show(done)
+        for count, fit in enumerate(fits, done + 1):
+            self.monitor.begin(fit.objective)  # where every weight is zero, no solver has run
+            parts.append(Trace.of(fit, self.monitor.history))
+            show(count)
+        return Trace.joined(parts)
+
+    def _at_once(
+        self,
+        alphas: Floats,
+        after: tuple[float, Solution] | None = None,
+        show: Callable[[int], object] | None = None,
+    ) -> Fits:
+        """The first of these falling alphas, for as far as the factored solver takes them."""
+        problem, alphas = replace(self.options, alpha=1.0).problem(self.data), alphas[alphas > 0]
+        none = Fits.none(self.data.n_features, self.data.n_scores)
+        is_usual = self.options.solver == "auto" and unit_of_weight(problem) == 1
+        if not (len(alphas) and is_usual and self._template.may_begin):
+            return none
+        if after:
+            start = after[1].weights
+        elif problem.free.any() or self.data.offset_spread:
+            start = self._null.solution.weights  # so that the largest alpha has exact zeros
+        else:
+            start = problem.null_weights()
+        if not (
+            room := choice.room_to_factor(problem, start, problem.everything.size, len(alphas))
+        ):
+            return none
+        return factored.follow(problem, start, alphas, self._template, room, show)
+
+    def _one_by_one(
+        self, alphas: Floats, proven: Fits, after: tuple[float, Solution] | None = None
+    ) -> Iterator[Solution]:
+        """The rest of these falling alphas."""
+        options, done = self.options, proven.n_proven
+        if done == len(alphas):
+            return
+        known = [after, *((alphas[i], proven.solution(i)) for i in range(done)[-2:])]
+        past = [
+            Station(fit[0], fit[1], None) for fit in known if fit and fit[0] < self.largest_alpha
+        ][-2:]
+        past = past or [self._null._replace(alpha=self.largest_alpha)]
+        for alpha in alphas[done:].tolist():
+            self.monitor = replace(self._template)
             problem = replace(options, alpha=alpha).problem(self.data)
             if options.solver != "auto":
                 fit = run(options.solver, problem, past[-1].solution.weights, self.monitor)
@@ -113,7 +173,7 @@ class Tracer:
             else:
                 past = [past[-1], next_station(problem, alpha, past, self.monitor)]
                 fit = past[-1].solution
-            yield position, fit
+            yield fit
 
     def along_sizes(self, sizes: Indices) -> Iterator[tuple[int, Solution]]:
         start = None
@@ -152,6 +212,8 @@ def _check_count(name: str, count: Any) -> None:
 
 
 def _listed(name: str, values: Any, whole: bool) -> list[Any]:
+    if isinstance(values, np.ndarray) and values.dtype.kind in "iuf":
+        values = values.tolist()  # Python's own numbers are far quicker to check
     try:
         listed = [] if isinstance(values, str | bytes) else list(values)
     except TypeError:

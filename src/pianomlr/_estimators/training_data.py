@@ -12,6 +12,8 @@ from .._validation.frames import column_title
 from .._validation.inputs import as_matrix, is_dask
 from .._validation.targets import as_targets, warn_of_misreadings
 
+_TINY = 10_000  # multiplications in a pass: asking the system for its threads takes longer
+
 
 def training_set(X: Any, y: Any, *arguments: Any, **options: Any) -> tuple[Data, Classes]:
     """`training_data` for a user's call to fit: with all the classes of y, and with warnings."""
@@ -47,7 +49,8 @@ def _checked(
         targets, classes = as_targets(y, matrix.shape[0], sample_weight, offset, class_weight)
         if one_score and targets.n_classes == 2:
             targets = targets.with_one_score()
-        data = local_data(matrix, targets, thread_count(n_jobs))
+        is_tiny = matrix.size * targets.n_classes < _TINY
+        data = local_data(matrix, targets, 1 if is_tiny else thread_count(n_jobs))
     check_finite(data, X)
     return data, classes
 

@@ -10,10 +10,9 @@ from scipy.special import chdtrc
 
 from .._data import Support, Weights
 from .._objective.problem import Problem
-from .._runtime.threads import one_blas_thread
 from .._runtime.types import Indices
+from .._solvers.convex import solve_on_support
 from .._solvers.monitor import Monitor
-from .._solvers.newton.convex import solve_on_support
 from .._solvers.result import Status
 from .information import Information
 
@@ -60,7 +59,6 @@ def _maximum(problem: Problem, start: Weights, size: float) -> float:
     """Of the log-likelihood on the start's support, which is about `size` in magnitude."""
     if not (start.support.n_weights or problem.intercept):
         return -problem.value(start)
-    with one_blas_thread():
-        fit = solve_on_support(problem, start, Monitor(max(_ACCURACY / (1 + size), _FINEST_TOL)))
+    fit = solve_on_support(problem, start, Monitor(max(_ACCURACY / (1 + size), _FINEST_TOL)))
     # At so fine a tol, a fit that stalls on rounding errors has arrived.
     return -float(fit.objective) if fit.status in (Status.CONVERGED, Status.STALLED) else np.nan

@@ -45,6 +45,22 @@ def gap_of_step(problem: Problem, point: Point, image: Floats, rises: Floats) ->
     return _gap_within_rounding(problem, point.weights, scan, point.value)
 
 
+def ridge_bound(problem: Problem, weights: Weights, gradient: Weights) -> float:
+    """The most that weights under a ridge have left to gain, if the intercepts are right."""
+    support, l2 = weights.support, problem.penalty.l2
+    if not support.is_full:
+        return 0.0
+    squares = np.empty(len(l2))
+    for part in support.feature_blocks():
+        own = weights.dense_coef().T[part]
+        slope = np.outer(problem.centre[part], gradient.intercepts)
+        slope -= gradient.dense_coef().T[part] + l2[part, None] * own
+        if bounds := problem.penalty.bounds:
+            slope *= np.where(slope > 0, own < bounds.high[part], own > bounds.low[part])
+        squares[part] = np.einsum("lk,lk->l", slope, slope)
+    return float(squares @ (0.5 / np.where(l2 > 0, l2, np.inf)))
+
+
 def gradient_error(problem: Problem, objective: float) -> Floats:
     """For each feature. The residuals' sizes sum to no more than about the objective."""
     summary = problem.data.summary

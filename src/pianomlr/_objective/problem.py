@@ -137,7 +137,9 @@ class Problem:
     def null_weights(self) -> Weights:
         """All weights zero, with the intercepts that are best there if there are no offsets."""
         logs = np.log(self.data.class_totals) * self.intercept
-        intercepts = np.diff(logs) if self.data.n_scores == 1 else logs - logs.mean()
+        intercepts = (
+            logs[1:] - logs[0] if self.data.n_scores == 1 else logs - logs.sum() / len(logs)
+        )
         return Weights.empty(self.data.n_features, intercepts)
 
     def evaluate(self, weights: Weights, gradient: Floats) -> float:

@@ -2,9 +2,9 @@
 
 from .._data import Weights
 from .._objective.problem import Problem
+from .convex import solve_convex
 from .l0 import solve_l0
 from .monitor import Monitor, Solution
-from .newton.convex import solve_convex
 
 
 def solve_auto(problem: Problem, start: Weights, monitor: Monitor) -> Solution:

@@ -13,8 +13,11 @@ import numpy as np
 
 from .._data import Weights
 from .._runtime.concurrent import stop_if_abandoned
+from .._runtime.types import Floats
 from .progress import FitProgress
 from .result import History, Status
+
+FINEST_TOL = 1e-12  # a gap cannot be computed more closely
 
 
 class Solution(NamedTuple):
@@ -62,6 +65,16 @@ class Monitor:
         return Monitor(tol, max_time=self.max_time, seed=self.seed, began=self.began)
 
     @property
+    def goal(self) -> float:
+        """The relative gap that ends a fit, unless the paper's rule does so first."""
+        return max(self.tol, FINEST_TOL) if self.stop == "optimal" else FINEST_TOL
+
+    @property
+    def is_watched(self) -> bool:
+        """Whether anything needs each iteration as it happens."""
+        return bool(self.observer or self._progress)
+
+    @property
     def iterations(self) -> int:
         return len(self.objectives) - 1
 
@@ -81,15 +94,26 @@ class Monitor:
             self.observer = outer
 
     def record(
-        self, objective: float, weights: Weights | None = None, left: float = np.inf
+        self,
+        objective: float,
+        weights: Weights | None = None,
+        left: float = np.inf,
+        seconds: float | None = None,
     ) -> None:
         """`left` estimates what is left to gain. It is only shown."""
         if self.observer is not None and weights is not None:
             self.observer(lambda: weights)
         self.objectives.append(self.unit * objective)
-        self.seconds.append(self.elapsed)
+        self.seconds.append(self.elapsed if seconds is None else seconds)
         if self._progress is not None:
             self._progress.show(self.iterations, self.objectives[-1], self.unit * left)
+
+    def extend(self, objectives: Floats, seconds: Floats) -> None:
+        """Records a solver's start and its iterations afterwards."""
+        entries = zip(objectives.tolist(), seconds.tolist(), strict=True)
+        least = self.begin(next(entries)[0]) if self.objectives else np.inf
+        for objective, second in entries:
+            self.record(min(objective, least), None, np.inf, second)
 
     def begin(self, objective: float) -> float:
         """Records the starting point, unless an earlier stage has. Returns the last record."""

@@ -11,12 +11,12 @@ from .._objective.duality import duality_gap
 from .._objective.problem import Problem
 from .._runtime.threads import one_blas_thread
 from .._runtime.types import Floats, Indices
+from .convex import needs_working_sets, solve_convex, solve_from, solve_on_support
 from .monitor import Monitor, Solution
 from .newton.controls import Controls
-from .newton.convex import needs_working_sets, solve_convex, solve_from, solve_on_support
-from .newton.row_space import RowSpace, row_space_pays
 from .newton.working_set import WorkingSets
 from .result import Status
+from .row_space import RowSpace, row_space_pays
 from .scaling import unit_of_weight
 
 _NEAR = 0.95  # of the lasso: a zero whose gradient is foreseen above this joins the working set
@@ -41,15 +41,14 @@ def null_station(problem: Problem, monitor: Monitor) -> Station:
     """
     data = problem.data
     weights, status = problem.null_weights(), Status.CONVERGED
-    with one_blas_thread():
-        if problem.free.any() or (problem.intercept and data.offset_spread):
-            free = Support.of_features(data.n_features, data.n_scores, np.flatnonzero(problem.free))
-            # The gradient's error is the square root of the objective's.
-            precise = monitor.inner(min(monitor.tol, 1e-14))
-            weights, _, _, status, _ = solve_on_support(
-                problem, Weights(free, weights.on(free)), precise
-            )
-        scan = _scan(problem, weights, np.full(data.n_features, np.inf))
+    if problem.free.any() or (problem.intercept and data.offset_spread):
+        free = Support.of_features(data.n_features, data.n_scores, np.flatnonzero(problem.free))
+        # The gradient's error is the square root of the objective's.
+        precise = monitor.inner(min(monitor.tol, 1e-14))
+        weights, _, _, status, _ = solve_on_support(
+            problem, Weights(free, weights.on(free)), precise
+        )
+    scan = _scan(problem, weights, np.full(data.n_features, np.inf))
     alpha = float((problem.penalty.pulls(scan) / problem.hurdle).max())
     return Station(alpha, Solution(weights, scan.loss, np.nan, status), scan)
 

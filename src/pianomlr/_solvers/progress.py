@@ -2,6 +2,8 @@
 
 import math
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from .result import Status
@@ -19,6 +21,16 @@ def progress_bar(*arguments: Any, **options: Any) -> Any:
         from tqdm.auto import tqdm
 
     return tqdm(*arguments, **options)
+
+
+@contextmanager
+def count_progress(total: int, title: str, verbose: int) -> Iterator[Callable[[int], object]]:
+    """Gives the function to tell how many of `total` fits are done."""
+    if not verbose:
+        yield lambda _: None
+        return
+    with progress_bar(total=total, desc=title, unit=" fits") as bar:
+        yield lambda done: bar.update(done - bar.n)
 
 
 class FitProgress:

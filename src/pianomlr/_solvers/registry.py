@@ -1,6 +1,7 @@
 """The solvers by name, and what each can solve."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 from .._data import LocalData, Weights
@@ -43,7 +44,8 @@ def run(name: str, problem: Problem, start: Weights, monitor: Monitor) -> Soluti
             raise ValueError(
                 f"solver={name!r} cannot solve a problem with {trait}; solver='auto' can."
             )
-    with one_blas_thread():
+    # The default solver limits BLAS only where it uses it: that takes a tenth of a small fit.
+    with nullcontext() if name == "auto" else one_blas_thread():
         return monitor.watch(
             lambda: SOLVERS[name].solve(problem, start, monitor), problem.data.traffic
         )

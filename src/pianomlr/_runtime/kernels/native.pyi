@@ -3,6 +3,7 @@
 A vector is over a support. Arrays that are written to must be contiguous and of exactly their type.
 """
 
+from collections.abc import Callable
 from typing import TypeAlias, final
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..types import Floats, Indices
 
 _Int32s: TypeAlias = NDArray[np.int32]
 _Reals: TypeAlias = NDArray[np.float32] | Floats
+_Points: TypeAlias = tuple[Indices, Indices, Floats, Floats]
 
 # module.cpp
 
@@ -83,8 +85,10 @@ def linearise(
 
 # columns.cpp
 
-def summary(
-    x: Matrix, mass: Floats, shift: Floats, out: Floats, workspace: Workspace, /
+def summary(x: Matrix, mass: Floats, out: Floats, workspace: Workspace, /) -> None: ...
+def spread(low: Floats, high: Floats, /) -> Floats: ...
+def row_products(
+    x: Matrix, centre: Floats, factor: Floats, out: Floats, workspace: Workspace, /
 ) -> None: ...
 def count_selected(
     x: Matrix, renumbered: _Int32s, start: Indices, workspace: Workspace, /
@@ -207,6 +211,33 @@ def class_grams(
     workspace: Workspace,
     /,
 ) -> None: ...
+
+# factored.cpp
+
+def factored(
+    matrix: Matrix,
+    targets: Targets,
+    centre: Floats,
+    scale: Floats,
+    has_intercept: bool,
+    l1: Floats,
+    l2: Floats,
+    group: Indices | None,
+    low: Floats | None,
+    high: Floats | None,
+    keys: Indices,
+    values: Floats,
+    alphas: Floats,
+    tol: float,
+    aim: float,
+    most_weights: int,
+    likely_weights: int,
+    max_iter: int,
+    seconds: float,
+    attend: Callable[[int, float, float, _Points], bool],
+    is_watched: bool,
+    workspace: Workspace,
+) -> tuple[_Points, Floats, Floats, Indices, Floats, Floats, tuple[int, int, int]]: ...
 
 # vectors.cpp
 

@@ -5,8 +5,8 @@ import numpy as np
 from ..._data import Support, Weights
 from ..._objective.problem import Problem
 from ..._runtime.types import Floats, Indices, Mask
+from ..convex import solve_on_support
 from ..monitor import Monitor, Solution
-from ..newton.convex import solve_on_support
 from ..result import Status
 from . import units
 from .blocks import curvature

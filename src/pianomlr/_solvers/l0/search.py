@@ -9,9 +9,10 @@ import numpy as np
 
 from ..._data import Weights
 from ..._objective.problem import Problem
+from ..._runtime.threads import one_blas_thread
 from ..._runtime.types import Indices
+from ..convex import solve_convex, solve_on_support
 from ..monitor import Monitor, Solution
-from ..newton.convex import solve_convex, solve_on_support
 from ..result import Status
 from ..scaling import at_unit_weight
 from . import units
@@ -26,6 +27,7 @@ _NOTHING = np.empty(0, np.int64)
 
 
 @at_unit_weight
+@one_blas_thread()
 def solve_l0(problem: Problem, start: Weights, monitor: Monitor) -> Solution:
     penalty = problem.penalty
     if not penalty.l0.any() and units.available(problem) <= units.limit(problem):

@@ -4,11 +4,10 @@ import numpy as np
 from scipy import sparse
 
 from ..._data import LocalData, Scan, Weights
-from ..._objective.duality import duality_gap, gap_of_step
-from ..._objective.loss import Point
+from ..._objective.duality import duality_gap, gap_of_step, ridge_bound
 from ..._objective.problem import Problem
 from ..._runtime.types import Floats
-from ..monitor import Monitor, Solution
+from ..monitor import FINEST_TOL, Monitor, Solution
 from ..result import Status
 from .collinearity import is_unresolved
 from .iteration import Newton
@@ -16,7 +15,6 @@ from .separation import Separation
 
 PROVEN_WEIGHTS = 500  # up to which a proof costs so little that every fit has one
 _CHEAP_WEIGHTS, _CHEAP_PASS = 2000, 2e6  # and multiplications, up to which one is still sought
-_FINEST_TOL = 1e-12  # a gap cannot be computed more closely
 _ROUNDINGS = 4  # of the objective, by which a gap may be off
 _COARSEST_ROUNDING = 1e-7  # of the objective: with more, and more than tol, nothing can be judged
 _LOOSE_GAP = 10  # times sqrt(tol): a gap from the gradient alone is about the root of the distance
@@ -28,7 +26,6 @@ _OUTLYING = 100  # times a column's least nonzero
 _RUNNING = 1e-8  # of the objective: a step that gains less, yet moves far, suggests separation
 _VANISHED = 1e-6  # of the lightest row's weight: a gain that does so too
 _FRUITLESS = 4  # verdicts in a row that halve neither the gain nor the gap
-_POLISH = 1e-4  # of tol. On the exact Hessian that is one more step, which costs what a proof would
 _EXACT = 1e-22  # of the squared residual, left by a solve that goes on to rounding error
 
 
@@ -36,7 +33,7 @@ class Judge:
     """Of one fit. Worth asking once a `share` of the objective is left to gain, or `least`."""
 
     def __init__(self, problem: Problem, monitor: Monitor, with_gap: bool = True) -> None:
-        self.tol = max(monitor.tol, _FINEST_TOL) if monitor.stop == "optimal" else _FINEST_TOL
+        self.tol = monitor.goal
         is_small = problem.everything.n_weights <= PROVEN_WEIGHTS
         self.needs_proof = with_gap and (monitor.prove or is_small)
         self._is_strict = monitor.prove
@@ -93,15 +90,15 @@ class Judge:
             return False
         if gap > self.widest_gap * value:
             return False
-        if (
-            not problem.penalty.has_lasso
-            and _ridge_bound(problem, newton.point) > _LOOSE_RIDGE * allowed
-        ):
-            return False
+        if not problem.penalty.has_lasso:
+            weights = newton.point.weights
+            gradient = Weights(weights.support, newton.point.gradient)
+            if ridge_bound(problem, weights, gradient) > _LOOSE_RIDGE * allowed:
+                return False
         return step.gain <= self.tol * allowed or not _may_hide_gains(problem, moves)
 
     def _is_stuck(self, gain: float, gap: float, value: float) -> bool:
-        fruitful = gain > _FINEST_TOL * value or (np.array([gain, gap]) < self._records / 2).any()
+        fruitful = gain > FINEST_TOL * value or (np.array([gain, gap]) < self._records / 2).any()
         self._records = np.fmin(self._records, [gain, gap])
         self._fruitless = 0 if fruitful else self._fruitless + 1
         return self._fruitless >= _FRUITLESS
@@ -110,8 +107,6 @@ class Judge:
 def converge(newton: Newton, with_gap: bool) -> Solution:
     """Runs to the end. A full support may be judged `with_gap`."""
     judge, gap = Judge(newton.problem, newton.monitor, with_gap), np.nan
-    if judge.needs_proof and newton.loss.leverage is None and not newton.problem.free.any():
-        judge.share = max(_POLISH * judge.share, _FINEST_TOL)
     newton.ends_sampled = judge.needs_proof or judge.seeks_proof
     status: Status | None = None
     while status is None:
@@ -158,22 +153,6 @@ def _is_cheap(problem: Problem) -> bool:
         problem.everything.n_weights <= _CHEAP_WEIGHTS
         and data.entries * data.n_scores <= _CHEAP_PASS
     )
-
-
-def _ridge_bound(problem: Problem, point: Point) -> float:
-    """The most that weights under a ridge have left to gain, if the intercepts are right."""
-    support, l2 = point.weights.support, problem.penalty.l2
-    if not support.is_full:
-        return 0.0
-    gradient, squares = Weights(support, point.gradient), np.empty(len(l2))
-    for part in support.feature_blocks():
-        weights = point.weights.dense_coef().T[part]
-        slope = np.outer(problem.centre[part], gradient.intercepts)
-        slope -= gradient.dense_coef().T[part] + l2[part, None] * weights
-        if bounds := problem.penalty.bounds:
-            slope *= np.where(slope > 0, weights < bounds.high[part], weights > bounds.low[part])
-        squares[part] = np.einsum("lk,lk->l", slope, slope)
-    return float(squares @ (0.5 / np.where(l2 > 0, l2, np.inf)))
 
 
 def _may_hide_gains(problem: Problem, moves: Floats) -> bool:

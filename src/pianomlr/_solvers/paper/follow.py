@@ -7,8 +7,8 @@ import numpy as np
 from ..._data import Weights
 from ..._objective.duality import duality_gap
 from ..._objective.problem import Problem
+from ..convex import solve_convex
 from ..monitor import Monitor, Solution, remaining_descent
-from ..newton.convex import solve_convex
 from ..result import Status
 
 

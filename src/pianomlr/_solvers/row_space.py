@@ -8,18 +8,22 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
+from scipy.linalg import lapack
 
-from ..._data import DenseData, LocalData, Weights
-from ..._objective.duality import duality_gap
-from ..._objective.penalty import Penalty
-from ..._objective.problem import Problem
-from ..._runtime.types import Floats
-from ..monitor import Monitor, Solution
-from ..result import Status
-from ..scaling import Solve
-from .verdict import PROVEN_WEIGHTS
+from .._data import DenseData, LocalData, Weights
+from .._objective.duality import duality_gap, ridge_bound
+from .._objective.penalty import Penalty
+from .._objective.problem import Problem
+from .._runtime.kernels import native
+from .._runtime.types import Floats
+from .monitor import Monitor, Solution
+from .newton.verdict import PROVEN_WEIGHTS
+from .result import Status
+from .scaling import Solve
 
 _MOST_SQUARED = 1e7  # curvature over ridge: what the product rounds away is then negligible
+_LEAST_PIVOT = 1e-13  # of the largest: the product's rounding error
+_BLOCK_VALUES = 2**17  # of X, which a product may copy to float64
 
 Basis = tuple[Floats, Callable[[Floats], Floats]]  # F, and the product with Q
 
@@ -49,16 +53,11 @@ class RowSpace:
         weighted = data.targets.mass > 0
         X = X if weighted.all() else np.where(weighted[:, None], X, problem.centre)
         self._unit = unit = _unit(problem)
-
-        def columns(part: slice) -> Floats:
-            a: Floats = X[:, part] - problem.centre[part]
-            a *= unit[part]
-            return a
-
         self._is_squared = _is_even(problem)
-        factor, self._expand = (
-            _by_product(columns, *X.shape) if self._is_squared else _by_qr(columns(slice(None)))
-        )
+        if self._is_squared:
+            factor, self._expand = _by_product(X, problem.centre, unit, data.workspace)
+        else:
+            factor, self._expand = _by_qr((X - problem.centre) * unit)
         self._data = DenseData(np.ascontiguousarray(factor), data.targets, data.workspace)
 
     def serves(self, problem: Problem) -> bool:
@@ -80,7 +79,12 @@ class RowSpace:
         weights = self.widen(found.weights)
         scan = problem.data.whole_gradient(weights)
         value = scan.loss + problem.penalty.value(weights)
-        gap = duality_gap(problem, weights, scan, value)
+        # The reduced gap misses only the gradient outside the basis, which the ridge's bound
+        # covers. Doubling allows for that gradient being the fit's, and not its dual point's.
+        gap = 2 * (found.gap + ridge_bound(problem, weights, scan.gradient))
+        gap += abs(value - found.objective)
+        if not gap <= monitor.tol * value:
+            gap = np.fmin(gap, duality_gap(problem, weights, scan, value))
         is_unproven = (
             monitor.prove and found.status is Status.CONVERGED and not gap <= monitor.tol * value
         )
@@ -109,19 +113,25 @@ def _is_even(problem: Problem) -> bool:
     return bool(largest**2 * problem.data.class_totals.sum() < _MOST_SQUARED)
 
 
-def _by_product(columns: Callable[[slice], Floats], n: int, d: int) -> Basis:
-    width = max(64, 2**15 // n)
-    parts = [slice(first, first + width) for first in range(0, d, width)]
-    product = sum(a @ a.T for a in map(columns, parts))
-    values, vectors = linalg.eigh(product, driver="evd", check_finite=False)
-    kept = values >= 1e-13 * values[-1]
-    roots, vectors = np.sqrt(values[kept]) + 1e-300, vectors[:, kept]
+def _by_product(X: Floats, centre: Floats, unit: Floats, workspace: native.Workspace) -> Basis:
+    """F is the pivoted Cholesky factor of A A', and Q comes from the rows that were pivots."""
+    n, d = X.shape
+    product = np.empty((n, n))
+    native.row_products(native.dense(X), centre, unit, product, workspace)
+    least = _LEAST_PIVOT * product.diagonal().max()
+    upper, pivots, rank, _ = lapack.dpstrf(product.T, least, overwrite_a=True)
+    upper, pivots = np.triu(upper[:rank]), pivots - 1
 
     def expand(v: Floats) -> Floats:
-        mixture = vectors @ (v / roots[:, None])
-        return np.concatenate([columns(part).T @ mixture for part in parts])
+        mixture = np.zeros((n, v.shape[1]))
+        mixture[pivots[:rank]] = lapack.dtrtrs(upper[:, :rank], v)[0]
+        sums, width = np.empty((d, v.shape[1])), max(1, _BLOCK_VALUES // n)
+        for part in (slice(left, left + width) for left in range(0, d, width)):
+            sums[part] = X[:, part].T @ mixture - np.outer(centre[part], mixture.sum(axis=0))
+        sums *= unit[:, None]
+        return sums
 
-    return vectors * roots, expand
+    return upper.T[pivots.argsort()], expand
 
 
 def _by_qr(a: Floats) -> Basis:

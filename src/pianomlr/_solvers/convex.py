@@ -1,23 +1,27 @@
-"""The default solver for convex problems."""
+"""The default for convex problems: the factored solver where it suits, and else the sampled."""
 
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from ..._data import Support, Weights
-from ..._objective.problem import Problem
-from ..._runtime.memory import SPARSE_ADVICE, require_memory
-from ..._runtime.types import Indices
-from ..monitor import Monitor, Solution
-from ..scaling import at_unit_weight
-from .alignment import Alignment
-from .controls import Controls
-from .iteration import Newton
+from .._data import Support, Weights
+from .._objective.bounds import Bounds
+from .._objective.problem import Problem
+from .._runtime.memory import SPARSE_ADVICE, require_memory
+from .._runtime.threads import one_blas_thread
+from .._runtime.types import Indices
+from . import choice, factored
+from .monitor import Monitor, Solution
+from .newton.alignment import Alignment
+from .newton.controls import Controls
+from .newton.iteration import Newton
+from .newton.sweeps import Sweeps, sweeps_pay
+from .newton.verdict import PROVEN_WEIGHTS, converge
+from .newton.working_set import WorkingSets
+from .result import Status
 from .row_space import row_space_pays, solve_in_row_space
-from .sweeps import Sweeps, sweeps_pay
-from .verdict import PROVEN_WEIGHTS, converge
-from .working_set import WorkingSets
+from .scaling import at_unit_weight
 
 _FEW_VALUES, _MOST_COPIED = 2**18, 2**23  # 2 and 64 MiB
 _SHORT_ROW = 32  # values, which cost a pass about what the row's probabilities do
@@ -29,9 +33,25 @@ def solve_convex(problem: Problem, start: Weights, monitor: Monitor) -> Solution
     start = _tidy(problem, start)
     if start.values[: start.support.n_weights].any():
         start = _better_of_null_and(start, problem, monitor)
+    if not row_space_pays(problem):
+        fit = _try_factored(problem, start, monitor, problem.everything)
+        if fit and fit.status is Status.CONVERGED:
+            return fit
+        start = fit.weights if fit else start
     return solve_from(problem, start, monitor)
 
 
+def _try_factored(
+    problem: Problem, start: Weights, monitor: Monitor, support: Support
+) -> Solution | None:
+    # The paper's rule would take one of a lasso's stages for the end.
+    is_usual = monitor.may_begin and monitor.stop == "optimal"
+    if not (is_usual and (room := choice.room_to_factor(problem, start, support.size))):
+        return None
+    return factored.solve(_confined(problem, support), start, monitor, room)
+
+
+@one_blas_thread()
 def solve_from(
     problem: Problem, start: Weights, monitor: Monitor, controls: Controls | None = None
 ) -> Solution:
@@ -51,10 +71,27 @@ def solve_on_support(problem: Problem, start: Weights, monitor: Monitor) -> Solu
     """The best weights on the start's support, under the convex part of the penalty. No gap."""
     inner, weights = problem.around(Weights(start.support, start.values.copy()))
     inner.penalty.balance(weights)
-    with monitor.translating(lambda current: Weights(start.support, current.values)):
-        fit = _converge(inner, weights, monitor, with_gap=False)
+    support = weights.support
+    with monitor.translating(lambda current: Weights(start.support, current.on(support))):
+        if fit := _try_factored(inner, weights, monitor, support):
+            weights = Weights(support, fit.weights.on(support))
+        if not (fit and fit.status is Status.CONVERGED):
+            fit = _converge(inner, weights, monitor, with_gap=False)
+            weights = fit.weights
     escape = fit.escape and fit.escape.beside(start.support)
-    return fit._replace(weights=Weights(start.support, fit.weights.values), escape=escape)
+    return Solution(
+        Weights(start.support, weights.values), fit.objective, np.nan, fit.status, escape
+    )
+
+
+def _confined(problem: Problem, support: Support) -> Problem:
+    """With bounds of zero on the weights outside the support."""
+    if support.is_full:
+        return problem
+    bounds, sides = problem.penalty.bounds, np.zeros((2, support.n_features * support.n_scores))
+    sides[:, support.keys] = bounds.over(support) if bounds else [[-np.inf], [np.inf]]
+    bounds = Bounds(*sides.reshape(2, support.n_features, support.n_scores))
+    return replace(problem, penalty=replace(problem.penalty, bounds=bounds))
 
 
 def _is_better_dense(problem: Problem) -> bool:
@@ -80,7 +117,7 @@ def _solve(
             start = Sweeps(problem).descend(start, monitor, controls)
         return WorkingSets(problem, monitor, controls).solve(start)
     if start.support.n_weights == 0 and row_space_pays(problem):
-        return solve_in_row_space(problem, start, monitor, _solve_everything)
+        return solve_in_row_space(problem, start, monitor, solve_convex)
     return _solve_everything(problem, start, monitor, controls)
 
 
@@ -93,6 +130,7 @@ def _solve_everything(
     return _converge(problem, weights, monitor, with_gap=True, controls=controls)
 
 
+@one_blas_thread()
 def _converge(
     problem: Problem,
     start: Weights,

@@ -1,0 +1,110 @@
+"""The factored solver of cpp/factored/: Newton's method on the exact Hessian, with a proof."""
+
+import sys
+from collections.abc import Callable
+
+import numpy as np
+
+from .._data import LocalData, Support, Weights
+from .._objective.penalty import ColumnGroupPenalty
+from .._objective.problem import Problem
+from .._runtime.concurrent import stop_if_abandoned
+from .._runtime.kernels import native
+from .._runtime.types import Floats, Indices
+from .choice import Room
+from .fits import Fits
+from .monitor import Monitor, Solution
+
+# Of tol. The weights' error is the root of the objective's, and their digits cost a step or two.
+_POLISH = 1e-6
+_FINEST_AIM = 1e-14  # of the objective: a gain that rounding errors still let it reach
+
+Points = tuple[Indices, Indices, Floats, Floats]  # as in `Fits`
+Attend = Callable[[int, float, float, Points], bool]
+
+
+def solve(problem: Problem, start: Weights, monitor: Monitor, room: Room) -> Solution:
+    """A proven fit, or else the best point so far, for the sampled solver to go on from."""
+
+    def watch(_: int, objective: float, left: float, best: Points) -> bool:
+        last = monitor.begin(objective)
+        if left < np.inf:  # else this is the start
+            support = Support(problem.data.n_features, problem.data.n_scores, best[1])
+            monitor.record(min(objective, last), Weights(support, np.append(*best[2:])), left)
+        return not monitor.limit()
+
+    aim = max(_POLISH * monitor.goal, _FINEST_AIM)
+    watcher = watch if monitor.is_watched else None
+    fits = _run(problem, start, np.ones(1), monitor, aim, room, watcher)
+    if not watcher:
+        monitor.extend(fits.history, fits.seconds)
+    return fits.solution(0)
+
+
+def follow(
+    problem: Problem,
+    start: Weights,
+    alphas: Floats,
+    monitor: Monitor,
+    room: Room,
+    show: Callable[[int], object] | None,
+) -> Fits:
+    """Along falling multiples of the penalty. Now and then, `show` is told how many are done."""
+    return _run(problem, start, alphas, monitor, monitor.goal, room, None, show)
+
+
+def _run(
+    problem: Problem,
+    start: Weights,
+    alphas: Floats,
+    monitor: Monitor,
+    aim: float,
+    room: Room,
+    watch: Attend | None,
+    show: Callable[[int], object] | None = None,
+) -> Fits:
+    def attend(done: int, *_: object) -> bool:
+        stop_if_abandoned()
+        if show:
+            show(done)
+        return True
+
+    data, penalty = problem.data, problem.penalty
+    assert isinstance(data, LocalData)
+    low, high = penalty.bounds or (None, None)
+    # A variance may underflow, and only a column without reach is idle.
+    scale = np.where(problem.scale > 0, problem.scale * (problem.reach > 0), problem.reach)
+    began = monitor.elapsed
+    points, *figures, seconds, _ = native.factored(
+        data.matrix,
+        data.targets.native,
+        problem.centre,
+        scale,
+        problem.intercept,
+        penalty.l1,
+        penalty.l2,
+        _groups(problem),
+        low,
+        high,
+        start.support.keys,
+        start.values,
+        alphas,
+        monitor.goal,
+        aim,
+        room.most,
+        room.likely,
+        min(monitor.max_iter, sys.maxsize) - max(monitor.iterations, 0),
+        monitor.seconds_left,
+        watch or attend,
+        watch is not None,
+        data.workspace,
+    )
+    return Fits(data.n_features, data.n_scores, *points, *figures, began + seconds)  # type: ignore[arg-type]
+
+
+def _groups(problem: Problem) -> Indices | None:
+    """Each feature's, numbered from 0. None if every weight stands alone."""
+    if isinstance(problem.penalty, ColumnGroupPenalty):
+        return np.unique(problem.penalty.group, return_inverse=True)[1]
+    has_groups = problem.penalty.grouped and problem.penalty.has_lasso and problem.data.n_scores > 1
+    return np.arange(problem.data.n_features) if has_groups else None
