@@ -1,14 +1,16 @@
 """Create the peers' virtual environments, beside the benchmarks folder."""
 
+import argparse
 import subprocess
 import sys
-import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 
+_SCIKIT_LEARN = "scikit-learn==1.9.*"
 _REQUIREMENTS = {
     "peers": [
+        _SCIKIT_LEARN,
         "python-glmnet==2.6.*",
         "cyanure==1.2.*",
         "liblinear-multicore==2.50.*",
@@ -16,9 +18,10 @@ _REQUIREMENTS = {
         "abess==0.4.*",
         "dask-ml",
     ],
-    "adelie": ["adelie==1.1.*", "numpy<2"],
-    "intelex": ["scikit-learn-intelex==2026.*"],
-    "r": ["rpy2==3.5.*"],  # R and its glmnet must be there already
+    "adelie": [_SCIKIT_LEARN, "adelie==1.1.*", "numpy<2"],
+    "intelex": [_SCIKIT_LEARN, "scikit-learn-intelex==2026.*"],
+    "r": [_SCIKIT_LEARN, "rpy2==3.5.*"],  # R and its glmnet must be there already
+    "sklearn": ["scikit-learn==1.10.*"],  # for its Newton-CD solvers
 }
 
 
@@ -32,10 +35,18 @@ def interpreter(name: str | None) -> str:
 
 
 def main() -> None:
-    failed = []
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.environments", description=__doc__)
+    parser.add_argument(
+        "--newest",
+        default=sys.executable,
+        metavar="PYTHON",
+        help="3.12 or later, for scikit-learn 1.10 (default: this one)",
+    )
+    newest, failed = parser.parse_args().newest, []
     for name, packages in _REQUIREMENTS.items():
-        venv.create(_python(name).parents[1], with_pip=True, symlinks=True)
-        command = [str(_python(name)), "-m", "pip", "install", "scikit-learn==1.9.*", *packages]
+        python = newest if name == "sklearn" else sys.executable
+        subprocess.run([python, "-m", "venv", _python(name).parents[1]], check=True)
+        command = [str(_python(name)), "-m", "pip", "install", *packages]
         if subprocess.run(command).returncode:
             failed.append(name)
     if failed:

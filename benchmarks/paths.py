@@ -1,12 +1,14 @@
-"""Time a path of 100 alphas beside R's glmnet on the same alphas, both on default tolerances."""
+"""Time a path of 100 alphas beside glmnet on the same alphas, both on default tolerances."""
 
 import argparse
+from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 from benchmarks import pages, runs
-from benchmarks.cases import Case
+from benchmarks.cases import Case, falling_alphas
 from benchmarks.pages import Ratio, figure
 from benchmarks.runs import Row, Rows
 from benchmarks.tasks import PATH_POINTS
@@ -24,6 +26,22 @@ CASES = [
     "isolet-weak-l1",
     "ohsumed-counts-l1",
 ]
+# Lassos of at most a thousand nonzeros: the data, its prep, the last alpha over the first.
+NARROW = {
+    "iris": ("iris", "standardize", 1e-3),
+    "wine": ("wine", "standardize", 1e-3),
+    "cancer": ("breast_cancer", "standardize", 1e-3),
+    "hsbdemo": ("hsbdemo", "standardize", 1e-3),
+    "dbworld": ("dbworld", "raw", 1e-2),
+    "khan": ("khan", "standardize", 1e-2),
+    "nakayama": ("nakayama", "standardize", 1e-2),
+    "digits": ("digits", "standardize", 2e-3),
+    "covtype": ("covtype15k", "standardize", 1e-3),
+    "letter": ("letter", "standardize", 5e-3),
+    "isolet": ("isolet", "standardize", 1e-2),
+    "mnist5k": ("mnist5k", "raw", 1e-2),
+}
+_BUNDLED = ("iris", "wine", "cancer", "digits")
 _REFERENCE = {"tol": TARGET / 100, "prove": True}
 _HEADER = [
     "case",
@@ -36,13 +54,23 @@ _HEADER = [
 ]
 
 
+def _narrow_case(folder: str | None, name: str) -> Case:
+    data, prep, ratio = NARROW[name]
+    case = Case(
+        None if name in _BUNDLED else Path(folder or ""), name, data, prep, 1e-300, 1, np.nan
+    )
+    X, y = case.load()
+    largest = falling_alphas(X, np.unique(y, return_inverse=True)[1], case, 2)[0]
+    return replace(case, alpha=ratio * float(largest))
+
+
 def _measure(args: argparse.Namespace, case: Case, row: Row) -> Row:
     follow = partial(measure, "path", case)
     sides = row.get("sides", {})
     if "objectives" not in sides.get("reference", {}):
         sides["reference"] = follow("pianomlr", options=_REFERENCE)
     if not args.alone:
-        sides["glmnet"] = follow("R glmnet", cap=args.cap, repeat_for=args.repeat_for)
+        sides["glmnet"] = follow(args.peer, cap=args.cap, repeat_for=args.repeat_for)
     for side, threads in (("pianomlr", None), ("one thread", 1)):
         sides[side] = follow("pianomlr", threads=threads, repeat_for=args.repeat_for)
     return {"sides": sides}
@@ -86,10 +114,19 @@ def table(rows: Rows) -> str:
 def main() -> None:
     parser = runs.make_parser("paths", __doc__, cap=30)
     runs.add_run_flags(parser)
+    parser.add_argument("--set", choices=["narrow"], help="these cases, not the usual ones")
+    parser.add_argument("--peer", choices=["R glmnet", "glmnet"], default="R glmnet")
     args = parser.parse_args()
-    cases = runs.chosen_cases(parser, args, CASES)
-    rows = runs.collect("paths", cases, args, partial(_measure, args))
-    runs.report("paths", table(rows), rows, args)
+    if args.set:
+        names = args.cases or (NARROW if args.folder else _BUNDLED)
+        if unknown := set(names) - set(NARROW if args.folder else _BUNDLED):
+            parser.error(f"no case {', '.join(sorted(unknown))} is at hand")
+        cases = [_narrow_case(args.folder, name) for name in names]
+    else:
+        cases = runs.chosen_cases(parser, args, CASES)
+    name = "-".join(filter(None, ["paths", args.set, args.peer == "glmnet" and "python"]))
+    rows = runs.collect(name, cases, args, partial(_measure, args))
+    runs.report(name, table(rows), rows, args)
 
 
 if __name__ == "__main__":

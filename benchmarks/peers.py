@@ -58,6 +58,16 @@ def _sklearn(
     return partial(model.fit, X, y), _attributes
 
 
+def _sklearn_cd(solver: str, X: Matrix, y: Any, case: Case, tol: float, threads: int) -> Prepared:
+    """From scikit-learn 1.10 on, whose `alpha` is ours."""
+    from sklearn.linear_model import LogisticRegression
+
+    model = LogisticRegression(
+        alpha=case.alpha, l1_ratio=case.l1_ratio, solver=solver, **_limits(tol)
+    )
+    return partial(model.fit, _by_columns(X) if solver == "newton-cd" else X, y), _attributes
+
+
 def _glmnet(steps: int, X: Matrix, y: Any, case: Case, tol: float, threads: int) -> Prepared:
     from glmnet import LogitNet
 
@@ -197,6 +207,10 @@ def _scikit(solver: str, solves: Callable[..., bool] = _ridge, threaded: bool = 
     return Peer("sklearn", partial(_sklearn, "sklearn", solver), solves, 1e-3, threaded)
 
 
+def _newton_cd(solver: str) -> Peer:
+    return Peer("sklearn", partial(_sklearn_cd, solver), _elastic_net, 1e-3, environment="sklearn")
+
+
 def _intelex(solver: str) -> Peer:
     prepare = partial(_sklearn, "sklearnex", solver)
     return Peer("sklearnex", prepare, _dense_ridge, 1e-3, environment="intelex")
@@ -216,6 +230,8 @@ PEERS = {
     "cyanure": Peer("cyanure", partial(_cyanure, "auto"), _cyanure_default_solves, 1e-2),
     "scikit-learn newton-cg": _scikit("newton-cg"),
     "scikit-learn newton-cholesky": _scikit("newton-cholesky"),
+    "scikit-learn newton-cd": _newton_cd("newton-cd"),
+    "scikit-learn newton-cd-gram": _newton_cd("newton-cd-gram"),
     "glmnet": _python_glmnet(PATH_STEPS),
     "glmnet, one alpha": _python_glmnet(1),
     "R glmnet": _glmnet_in_r(PATH_STEPS),

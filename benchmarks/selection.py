@@ -19,7 +19,7 @@ from pianomlr import PianoClassifier, path
 from pianomlr._data import Support, Weights
 from pianomlr._estimators.options import Options
 from pianomlr._estimators.training_data import training_data
-from pianomlr._solvers.newton.convex import solve_on_support
+from pianomlr._solvers.convex import solve_on_support
 
 # the preparation; numbers of features on all rows; of features and of weights on training rows
 DATA = {

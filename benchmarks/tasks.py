@@ -41,6 +41,15 @@ def _path(X: Matrix, y: Any, case: Case, trial: Record) -> Task:
         fit = r_glmnet.prepare("glmnet", X, y, case, alphas / len(y), maxit=NO_LIMIT)
         return fit, lambda timed: judge(r_glmnet.points(timed.value))
 
+    if trial["peer"] == "glmnet":
+        from glmnet import LogitNet
+
+        settings = {"standardize": False, "n_splits": 0, "max_iter": NO_LIMIT}
+        model = LogitNet(case.l1_ratio, lambda_path=alphas / len(y), **settings)
+        return partial(model.fit, X, y), lambda m: judge(
+            zip(np.moveaxis(m.coef_path_, -1, 0), m.intercept_path_.T, strict=True)
+        )
+
     from pianomlr import path
 
     options = {"n_jobs": trial["threads"], **penalty, **trial.get("options", {})}

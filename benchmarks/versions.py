@@ -17,6 +17,8 @@ from pathlib import Path
 from statistics import geometric_mean
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .cases import Case, case_sets, load_cases
 from .scaling import print_table, timed
 from .worker import import_from, megabytes, reset_peak_memory
@@ -65,7 +67,9 @@ def serve(source: str) -> None:
     """The other end of a `Build`."""
     pianomlr, load = import_from(source), lru_cache(maxsize=1)(Case.load)
     warnings.simplefilter("ignore")
-    pianomlr.PianoClassifier().fit([[0.0], [1.0], [2.0]], [0, 1, 2])  # for its lazy imports
+    for features in (1, 100):  # to load the code of both solvers
+        rows = np.random.default_rng(0).normal(size=(300, features))
+        pianomlr.PianoClassifier().fit(rows, np.arange(300) % 5)
     print("ready", flush=True)
     for request in map(json.loads, sys.stdin):
         case = Case(**request["case"])
