@@ -75,7 +75,7 @@ def _run(
     # A variance may underflow, and only a column without reach is idle.
     scale = np.where(problem.scale > 0, problem.scale * (problem.reach > 0), problem.reach)
     began = monitor.elapsed
-    points, *figures, seconds, _ = native.factored(
+    points, objectives, gaps, starts, history, seconds, _ = native.factored(
         data.matrix,
         data.targets.native,
         problem.centre,
@@ -99,7 +99,8 @@ def _run(
         watch is not None,
         data.workspace,
     )
-    return Fits(data.n_features, data.n_scores, *points, *figures, began + seconds)  # type: ignore[arg-type]
+    d, m = data.n_features, data.n_scores
+    return Fits(d, m, *points, objectives, gaps, starts, history, began + seconds)
 
 
 def _groups(problem: Problem) -> Indices | None:
