@@ -50,7 +50,8 @@ def follow(
     show: Callable[[int], object] | None,
 ) -> Fits:
     """Along falling multiples of the penalty. Now and then, `show` is told how many are done."""
-    return _run(problem, start, alphas, monitor, monitor.goal, room, None, show)
+    aim = max(monitor.tol, _FINEST_AIM)
+    return _run(problem, start, alphas, monitor, aim, room, None, show)
 
 
 def _run(
