@@ -59,7 +59,6 @@ def bounds_of(kind, m):
 
 @cache
 def solved(penalty, kind, m):
-    pytest.importorskip("cvxpy")
     options = PENALTIES[penalty] | {"bounds": bounds_of(kind, m)}
     oracle = Constrained(X, Y[m], **options)
     return options, oracle, oracle.optimum()

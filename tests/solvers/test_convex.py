@@ -9,7 +9,9 @@ from sklearn.linear_model import LogisticRegression
 
 from pianomlr import PianoClassifier, solve
 
-pytestmark = pytest.mark.filterwarnings("error", "ignore:Solution may be inaccurate")
+pytestmark = pytest.mark.filterwarnings(
+    "error", "ignore:Solution may be inaccurate", "ignore:'C' was deprecated"
+)
 
 PENALTIES = {
     "ridge": {},
@@ -89,7 +91,6 @@ def test_solve_has_a_row_for_every_class(classes, penalty):
 
 
 @pytest.mark.parametrize("classes", [2, 4])
-@pytest.mark.filterwarnings("ignore:'C' was deprecated")
 def test_the_weights_are_scikit_learns(classes):
     X, y = problem(100, 5, classes)
     ours = PianoClassifier(C=0.3, tol=1e-12).fit(X, y)
