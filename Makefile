@@ -13,7 +13,7 @@ export PATH := $(BIN):$(PATH)
 PIP := "$(BIN)/python" -m pip --quiet
 UV_INSTALL := .venv/bin/uv pip install --quiet --python .venv
 NATIVE := $(wildcard cpp/*/*) CMakeLists.txt pyproject.toml
-KERNEL_TESTS := tests/data/test_kernels.py tests/solvers/test_sweeps.py \
+KERNEL_TESTS := tests/data/test_kernels.py tests/solvers/test_sweeps.py tests/solvers/test_factored.py \
 	tests/readers/test_svmlight.py tests/readers/test_delimited.py tests/readers/test_everyday_text.py
 
 # $(call listed,TABLE,KEY) expands in the shell to that list of pyproject.toml.

@@ -231,8 +231,6 @@ class Constrained(Objective):
 
     def optimum(self):
         """The value at CVXPY's solution, which is never too low."""
-        import pytest  # which the benchmarks do without
-
         cp = pytest.importorskip("cvxpy")
         coef, intercept = cp.Variable(self.shape), cp.Variable((1, self.shape[0]))
         ones = np.ones((len(self.mass), 1))
