@@ -1,1 +1,1 @@
-"""Benchmarks of pianomlr. Run each as ``python -m benchmarks.NAME``."""
+"""Benchmarks of pianomlr. Run each as ``python -m benchmarks.PAGE.NAME``."""

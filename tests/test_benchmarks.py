@@ -9,11 +9,12 @@ import pytest
 if sys.platform != "linux":
     pytest.skip("the benchmarks run on Linux", allow_module_level=True)
 
-from benchmarks import pages, paths, runs, standings
-from benchmarks.cases import falling_alphas, load_cases
-from benchmarks.search import nearest
-from benchmarks.tasks import PATH_POINTS, TASKS
-from benchmarks.trials import Trial
+from benchmarks.harness import pages, runs
+from benchmarks.harness.cases import falling_alphas, load_cases
+from benchmarks.harness.tasks import PATH_POINTS, TASKS
+from benchmarks.harness.trials import Trial
+from benchmarks.performance import paths, standings
+from benchmarks.performance.search import nearest
 from pianomlr import path
 
 

@@ -6,10 +6,10 @@ import sys
 from dataclasses import asdict, replace
 from pathlib import Path
 
-from benchmarks import pages
+from benchmarks.harness import pages
+from benchmarks.harness.trials import write_atomically
 from benchmarks.paper import experiments, figures, problems, tables
 from benchmarks.paper.clocks import Record
-from benchmarks.trials import write_atomically
 
 
 def main() -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.datasets import load_svmlight_file
 
-from benchmarks.cases import Matrix, load_data, objective
+from benchmarks.harness.cases import Matrix, load_data, objective
 
 URL_ROWS, URL_FEATURES = 20_000, 50_000
 

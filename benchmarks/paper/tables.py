@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Callable, Iterable
 from functools import partial
 
-from benchmarks.pages import table
+from benchmarks.harness.pages import table
 from benchmarks.paper.clocks import Record
 from benchmarks.paper.problems import METHODS
 

@@ -9,7 +9,7 @@ from scipy import sparse
 from sklearn.datasets import load_iris
 from sklearn.exceptions import ConvergenceWarning
 
-from benchmarks.cases import objective
+from benchmarks.harness.cases import objective
 from pianomlr import PianoClassifier, path
 from pianomlr._solvers import path as following
 

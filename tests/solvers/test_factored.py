@@ -13,7 +13,7 @@ from sklearn import datasets
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.preprocessing import scale
 
-from benchmarks import random_problems
+from benchmarks.algorithms import random_problems
 from pianomlr import PianoClassifier, path, solve
 from pianomlr._runtime.kernels import native
 from pianomlr._solvers import choice

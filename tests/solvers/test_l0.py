@@ -9,8 +9,8 @@ from scipy import sparse
 from sklearn.datasets import load_iris
 from sklearn.exceptions import ConvergenceWarning
 
-from benchmarks.cases import load_data, objective
-from benchmarks.subsets import global_optimum, puzzle
+from benchmarks.harness.cases import load_data, objective
+from benchmarks.selection.subsets import global_optimum, puzzle
 from pianomlr import PianoClassifier, path, solve
 from pianomlr._solvers.l0 import blocks
 from pianomlr._solvers.l0.pool import Pool

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from benchmarks.subsets import GROUP_KINDS, global_optimum, puzzle
+from benchmarks.selection.subsets import GROUP_KINDS, global_optimum, puzzle
 from pianomlr import PianoClassifier, PianoClassifierCV, path
 from pianomlr._solvers.l0.group_tableau import GroupTableau
 from pianomlr._solvers.l0.tableau import Slots

@@ -1,10 +1,10 @@
-"""A quick sample of benchmarks/random_problems.py, and proof that its judge can convict."""
+"""A quick sample of the benchmarks' random problems, and proof that its judge can convict."""
 
 import numpy as np
 import pytest
 from sklearn.exceptions import ConvergenceWarning
 
-from benchmarks.random_problems import Case, draw, judge
+from benchmarks.algorithms.random_problems import Case, draw, judge
 
 QUICK = [seed for seed in range(60) if draw(seed).traits[0] in ("small", "wide")]
 # Outlying rows, a weak lasso, wide data of uneven scales, a flat direction among zeros, a loss that

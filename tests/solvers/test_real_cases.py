@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks.cases import load_cases
+from benchmarks.harness.cases import load_cases
 from pianomlr import PianoClassifier, path
 
 QUICK = ["poker-l2", "covtype-l2", "nakayama-l2", "dbworld-l1", "url-l1", "letter-l1", "khan-group"]

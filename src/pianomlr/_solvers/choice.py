@@ -1,7 +1,7 @@
 """The cost model that chooses between the factored solver and the sampled one.
 
 With A weights in play, the factored solver's time goes into Hessians of (rows + 1000) A^2 steps.
-The sampled solver's hardly depends on A. `benchmarks.crossover` shows where the two meet.
+The sampled solver's hardly depends on A. The benchmark `crossover` shows where the two meet.
 """
 
 import math
