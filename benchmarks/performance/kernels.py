@@ -17,8 +17,8 @@ from benchmarks.harness.cases import load_data
 from benchmarks.harness.pages import publish, table
 from benchmarks.harness.timing import best_times
 from pianomlr._data import Support, Tangent, Weights
-from pianomlr._estimators.options import Options
-from pianomlr._estimators.training_data import training_data
+from pianomlr._fitting.options import Options
+from pianomlr._fitting.training_data import training_data
 from pianomlr._runtime.kernels import INSTRUCTION_SET, native
 from pianomlr._runtime.threads import one_blas_thread, thread_count
 from pianomlr._solvers.paper.piano import iterates

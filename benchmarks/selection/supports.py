@@ -17,8 +17,8 @@ from benchmarks.harness.pages import publish, table
 from benchmarks.selection.peers import ask_abess, best_time
 from pianomlr import PianoClassifier, path
 from pianomlr._data import Support, Weights
-from pianomlr._estimators.options import Options
-from pianomlr._estimators.training_data import training_data
+from pianomlr._fitting.options import Options
+from pianomlr._fitting.training_data import training_data
 from pianomlr._solvers.convex import solve_on_support
 
 # the preparation; numbers of features on all rows; of features and of weights on training rows

@@ -17,7 +17,7 @@ from typer.testing import CliRunner
 import pianomlr
 from pianomlr._cli.app import app
 from pianomlr._data import Weights
-from pianomlr._estimators.training_data import training_data
+from pianomlr._fitting.training_data import training_data
 from pianomlr._solvers.monitor import Monitor
 from tests.distributed.cases import (
     CHUNKINGS,

@@ -15,7 +15,7 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 import pianomlr
 from pianomlr._data import Support, Tangent, Weights
-from pianomlr._estimators.training_data import training_data
+from pianomlr._fitting.training_data import training_data
 from pianomlr._runtime.kernels import native
 from tests.distributed.cases import (
     CHUNKINGS,

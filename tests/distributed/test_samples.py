@@ -9,7 +9,7 @@ from scipy import sparse
 
 from pianomlr import PianoClassifier, PianoClassifierCV
 from pianomlr._data import Sample
-from pianomlr._estimators.training_data import training_data
+from pianomlr._fitting.training_data import training_data
 
 da = pytest.importorskip("dask.array", reason="needs the extra `dask`")
 

@@ -16,7 +16,7 @@ from sklearn.model_selection import GridSearchCV
 
 import pianomlr
 from pianomlr import PianoClassifier, PianoClassifierCV, path
-from pianomlr._estimators import relaxation
+from pianomlr._fitting import relaxation
 
 
 def refit_of_nonzeros(model, X, y, weight, offset, ridge):

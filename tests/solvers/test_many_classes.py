@@ -13,8 +13,8 @@ from sklearn.exceptions import ConvergenceWarning
 import pianomlr
 from pianomlr import PianoClassifier
 from pianomlr._data import LocalData, Support, Weights
-from pianomlr._estimators.options import Options
-from pianomlr._estimators.training_data import training_data
+from pianomlr._fitting.options import Options
+from pianomlr._fitting.training_data import training_data
 from pianomlr._objective import duality
 from pianomlr._objective.loss import Loss
 from pianomlr._solvers.newton.classwise import ClassSearch

@@ -8,7 +8,7 @@ from scipy.special import logsumexp, softmax
 from sklearn.datasets import load_iris
 
 from pianomlr import PianoClassifier, solve
-from pianomlr._estimators.training_data import training_data
+from pianomlr._fitting.training_data import training_data
 from pianomlr._runtime.kernels import native
 from pianomlr._solvers.paper.levels import find_levels
 

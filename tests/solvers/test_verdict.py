@@ -13,7 +13,7 @@ from sklearn.datasets import load_iris
 from sklearn.exceptions import ConvergenceWarning
 
 from pianomlr import PianoClassifier, PianoClassifierCV, path, solve
-from pianomlr._estimators.tracer import Tracer
+from pianomlr._fitting.tracer import Tracer
 from pianomlr._solvers.monitor import Monitor
 
 pytestmark = pytest.mark.filterwarnings("error")

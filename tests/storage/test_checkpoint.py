@@ -14,8 +14,8 @@ from sklearn.exceptions import ConvergenceWarning
 
 import pianomlr
 from pianomlr import PianoClassifier
-from pianomlr._estimators.options import Options
-from pianomlr._estimators.training_data import training_data
+from pianomlr._fitting.options import Options
+from pianomlr._fitting.training_data import training_data
 from pianomlr._storage import checkpoint, model_file
 from pianomlr._storage.digest import digest
 

@@ -19,8 +19,8 @@ from typer.testing import CliRunner
 
 import pianomlr
 from pianomlr._cli.app import app
-from pianomlr._estimators.options import Options
-from pianomlr._estimators.training_data import training_data
+from pianomlr._fitting.options import Options
+from pianomlr._fitting.training_data import training_data
 from pianomlr._storage import pickles, schema
 from pianomlr._storage.checkpoint import Checkpoint
 

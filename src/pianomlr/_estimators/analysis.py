@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 
 from .._data import Data, Targets, Weights, local_data
+from .._fitting.options import Options
+from .._fitting.training_data import check_finite, training_data
 from .._inference.information import Information
 from .._inference.likelihood_ratio import Groups, likelihood_ratio_tests
 from .._inference.marginal import average_effects, effect_errors
@@ -27,8 +29,6 @@ from .._validation.arguments import check_choice
 from .._validation.inputs import as_matrix, as_sample_weight, is_dask
 from .._validation.per_feature import Features, as_groups, members
 from .._validation.targets import as_offset
-from .options import Options
-from .training_data import check_finite, training_data
 
 _MATRICES_HELD = 8  # at once, each of the size of the covariance
 _SAME_OBJECTIVE = 1e-8  # relative; sums of the same rows in another order differ by less

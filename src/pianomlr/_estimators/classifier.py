@@ -9,24 +9,14 @@ import numpy as np
 
 from .._compat.onnx import offer_to_skl2onnx
 from .._data import Weights
-from .._inference.ranking import deviations_in_use
-from .._inference.wald import infer
-from .._objective.problem import Problem
-from .._runtime.memory import SPARSE_ADVICE, require_memory
-from .._solvers.monitor import Monitor, Solution
-from .._solvers.registry import run
-from .._solvers.result import Status
-from .._storage.checkpoint import Checkpoint, check_path
+from .._fitting.fit import fit
+from .._fitting.options import Options
+from .._fitting.relaxation import check_relax
+from .._fitting.training_data import Training, training_set
+from .._fitting.warm_start import Layout, carried_over
+from .._storage.checkpoint import check_path
 from .._validation.arguments import check_flag, check_number
-from .._validation.classes import Classes
-from .._validation.frames import feature_names
 from .linear_model import LinearModel
-from .options import Options
-from .outcome import centred_intercepts, warn_unless_converged
-from .relaxation import check_relax, relaxed
-from .training_data import training_set
-from .warm_start import Layout, carried_over
-from .weightless import over_all_classes, weightless_attributes
 
 
 @offer_to_skl2onnx
@@ -184,27 +174,14 @@ class PianoClassifier(LinearModel):
         monitor = options.monitor()
         if self.checkpoint is not None:
             check_path(self.checkpoint)
-        data, classes = training_set(
+        training = training_set(
             X, y, sample_weight, offset, class_weight=self.class_weight, n_jobs=self.n_jobs
         )
-        options = options.matched(vars(self), X, data, classes)
-        problem = options.problem(data)
-        require_dense_coef(problem)
-        modelled = classes.labels[classes.modelled]
-        start = self._start(problem, Layout(modelled, data.n_features, feature_names(X)))
-        if self.checkpoint is None:
-            solution = run(self.solver, problem, start, monitor)
-        else:
-            checkpoint = Checkpoint(self.checkpoint, options, data, modelled)
-            monitor.observer = checkpoint.observe
-            solution = run(self.solver, problem, checkpoint.read() or start, monitor)
-            checkpoint.write(solution.weights)
-        warn_unless_converged(solution, modelled, feature_names(X))
-        solution = relaxed(data, options, solution, monitor, self.relax)
-        fitted = fitted_attributes(problem, solution, monitor, classes, options)
-        if "_inference" not in fitted:
-            fitted["_inference"] = infer(problem, solution, self.class_weight is not None)
-        self._adopt(X, fitted)
+        options, start = options.matched(vars(self), training), self._last_weights(training)
+        record = fit(
+            training, options, monitor, start, relax=self.relax, checkpoint=self.checkpoint
+        )
+        self._adopt(X, record.attributes())
         return self
 
     def _chosen_options(self) -> dict[str, Any]:
@@ -223,37 +200,11 @@ class PianoClassifier(LinearModel):
             )
         return 1 / self.C
 
-    def _start(self, problem: Problem, layout: Layout) -> Weights:
-        is_warm = self.warm_start and hasattr(self, "coef_")
-        if is_warm and (last := carried_over(self._of_weighted_classes(), layout)):
-            coef, intercept = last
-            return Weights.from_coef(coef, intercept * problem.intercept)
-        return problem.null_weights()
-
-
-def require_dense_coef(problem: Problem) -> None:
-    if not problem.frugal:
-        require_memory(8.0 * problem.everything.size, "A dense coef_", SPARSE_ADVICE)
-
-
-def fitted_attributes(
-    problem: Problem, solution: Solution, monitor: Monitor, classes: Classes, options: Options
-) -> dict[str, Any]:
-    weights = solution.weights
-    coef = weights.sparse_coef() if problem.frugal else weights.dense_coef()
-    intercept = centred_intercepts(solution)
-    coef, intercept = over_all_classes(coef, intercept, classes, problem, options.bounds)
-    variance = problem.data.summary.variance
-    return {
-        "coef_": coef,
-        "intercept_": intercept,
-        "classes_": classes.labels,
-        "n_features_in_": problem.data.n_features,
-        "n_iter_": monitor.iterations,
-        "objective_": float(solution.objective),
-        "dual_gap_": float(solution.gap),
-        "converged_": solution.status is Status.CONVERGED,
-        "history_": monitor.history,
-        "_deviations": deviations_in_use(coef, variance) if options.standardize else None,
-        **weightless_attributes(classes),
-    }
+    def _last_weights(self, training: Training) -> Weights | None:
+        if not (self.warm_start and hasattr(self, "coef_")):
+            return None
+        layout = Layout(training.modelled, training.data.n_features, training.names)
+        if not (last := carried_over(self._of_weighted_classes(), layout)):
+            return None
+        coef, intercept = last
+        return Weights.from_coef(coef, intercept * bool(self.fit_intercept))

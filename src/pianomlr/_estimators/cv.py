@@ -14,22 +14,20 @@ from scipy import sparse
 
 from .._compat.onnx import offer_to_skl2onnx
 from .._data import Data, LocalData, Weights
+from .._fitting.fit import fit, require_dense_coef
+from .._fitting.options import Options
+from .._fitting.relaxation import as_relaxes
+from .._fitting.tracer import warn_of_unconverged
+from .._fitting.training_data import Training, training_set
 from .._inference.ranking import feature_lengths, path_lines
-from .._inference.wald import SELECTED
 from .._runtime.types import Indices, Matrix
 from .._solvers.progress import progress_bar
-from .._solvers.registry import run
 from .._validation.arguments import check_flag
 from .._validation.frames import as_frame, feature_names
 from .._validation.inputs import as_sample_weight, is_dask
 from .._validation.targets import is_table
-from .classifier import PianoClassifier, fitted_attributes, require_dense_coef
+from .classifier import PianoClassifier
 from .linear_model import LinearModel
-from .options import Options
-from .outcome import warn_unless_converged
-from .relaxation import as_relaxes, relaxed
-from .tracer import warn_of_unconverged
-from .training_data import training_set
 from .tuning.folds import Folds, Rows
 from .tuning.routing import is_routing, routed, router_of
 from .tuning.scorers import LOG_LOSS, Scoring, as_scorer, takes_weights
@@ -176,13 +174,15 @@ class PianoClassifierCV(LinearModel):
             data, classes, folds = sharded_folds(
                 self, X, y, sample_weight, offset, groups, metadata
             )
+            training = Training(data, classes, feature_names(X), self.class_weight is not None)
         else:
-            data, classes = training_set(
+            training = training_set(
                 X, y, sample_weight, offset, class_weight=self.class_weight, n_jobs=self.n_jobs
             )
+            data = training.data
             assert isinstance(data, LocalData)
             folds = self._folds(X, data.X, y, sample_weight, offset, groups, metadata)
-        options = options.matched(vars(self), X, data, classes)
+        options = options.matched(vars(self), training)
         require_dense_coef(options.problem(data))
         sweeps = plan_sweeps(
             data, options, self.alphas, self.alpha_min_ratio, self.l1_ratios, self.max_nonzeros
@@ -206,11 +206,9 @@ class PianoClassifierCV(LinearModel):
         # A convex fit starts afresh, so that its history is that of a whole fit.
         if problem.penalty.is_convex and start.support.n_weights:
             start = problem.null_weights()
-        solution = run(self.solver, problem, start, monitor)
-        warn_unless_converged(solution, classes.labels[classes.modelled], feature_names(X))
-        solution = relaxed(data, chosen, solution, monitor, choice.sweep.relax)
+        record = fit(training, chosen, monitor, start, relax=choice.sweep.relax, is_selected=True)
         scoring = self.scoring or "accuracy"
-        fitted = fitted_attributes(problem, solution, monitor, classes, chosen) | {
+        fitted = record.attributes() | {
             "alpha_": float(chosen.alpha),
             "l1_ratio_": float(chosen.l1_ratio),
             "relax_": choice.sweep.relax or 0.0,
@@ -220,7 +218,6 @@ class PianoClassifierCV(LinearModel):
             "cv_results_": results,
             "_scoring": scoring if isinstance(scoring, str) else "score",
             "_path": lines,
-            "_inference": {"withheld": SELECTED},
         }
         self._adopt(X, fitted)
         return self
@@ -309,9 +306,9 @@ def _progress(
 def _trace(choice: Choice, data: Data) -> tuple[Weights, dict[str, Any]]:
     """The sweep on all rows: the chosen point's weights, and the lines for `plot_path`."""
     sweep, lengths = choice.sweep, []
-    for point, fit in sweep.fits(sweep.tracer(data)):
-        lengths.append(feature_lengths(fit.weights.compact_coef()))
+    for point, found in sweep.fits(sweep.tracer(data)):
+        lengths.append(feature_lengths(found.weights.compact_coef()))
         if point == choice.point:
-            weights = Weights(fit.weights.support, fit.weights.values.copy())
+            weights = Weights(found.weights.support, found.weights.values.copy())
     lines = path_lines(lengths, choice.point)
     return weights, lines | {"varies": sweep.varies, "values": sweep.values}

@@ -13,6 +13,7 @@ from scipy import sparse
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.exceptions import NotFittedError
 
+from .._fitting.weightless import over_weighted_classes
 from .._inference.scores import class_scores, log_softmax, softmax, top_classes
 from .._inference.summary import ModelSummary
 from .._inference.wald import Inference
@@ -25,7 +26,6 @@ from .._validation.inputs import as_matrix, is_dask, is_ready
 from .._validation.targets import as_offset, count_hits, count_labels, is_table
 from .analysis import Analysis
 from .features import check_features, record_features
-from .weightless import over_weighted_classes
 
 if TYPE_CHECKING:
     from sklearn.linear_model import LogisticRegression

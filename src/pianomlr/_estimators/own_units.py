@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._fitting.warm_start import Layout, carried_over
 from .._inference.ranking import deviations_in_use, ranking_units
 from .._inference.wald import in_units
 from .._runtime.types import Floats, Matrix
 from .._tables.columns import Number
 from .._tables.encoders import TableEncoder
-from .warm_start import Layout, carried_over
 
 
 def in_own_units(classifier: Any, encoder: TableEncoder) -> tuple[Any, TableEncoder]:

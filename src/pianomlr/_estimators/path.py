@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._fitting.options import Options
+from .._fitting.tracer import Tracer, as_sizes, warn_of_unconverged
+from .._fitting.training_data import training_set
+from .._fitting.weightless import over_all_classes
 from .._runtime.types import Floats, Indices, Matrix
 from .._solvers.progress import count_progress
 from .._solvers.result import Status
 from .._validation.frames import feature_names
 from .classifier import PianoClassifier
-from .options import Options
 from .path_models import model_at, path_record, upgraded
-from .tracer import Tracer, as_sizes, warn_of_unconverged
-from .training_data import training_set
-from .weightless import over_all_classes
 
 
 @dataclass(frozen=True)
@@ -121,11 +121,10 @@ def path(
     arguments = {**locals()}
     options = Options.picked_from({**arguments, "sparse_coef": True})
     sizes = as_sizes(max_nonzeros) if by_size else None
-    data, classes = training_set(
-        X, y, sample_weight, offset, class_weight=class_weight, n_jobs=n_jobs
-    )
+    training = training_set(X, y, sample_weight, offset, class_weight=class_weight, n_jobs=n_jobs)
 
-    options = options.matched(arguments, X, data, classes)
+    data, classes = training.data, training.classes
+    options = options.matched(arguments, training)
     tracer = Tracer(data, options)
     if sizes is None:
         grid = tracer.grid(alphas, alpha_min_ratio)
@@ -155,6 +154,6 @@ def path(
         classes=classes.labels,
         feature_names=feature_names(X),
     )
-    record = path_record(arguments, tracer, classes, grid, trace, place)
+    record = path_record(arguments, tracer, training, grid, trace, place)
     object.__setattr__(result, "_record", record)
     return result

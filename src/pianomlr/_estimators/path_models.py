@@ -10,16 +10,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._data import Weights
-from .._inference.ranking import deviations_in_use
+from .._fitting.record import Record
+from .._fitting.tracer import Tracer
+from .._fitting.training_data import Training
 from .._inference.wald import PENALISED, SELECTED, infer
 from .._runtime.types import Floats, Indices
 from .._solvers.fits import Trace
 from .._solvers.monitor import Solution
-from .._solvers.result import History, Status
-from .._validation.classes import Classes
+from .._solvers.result import History
 from .classifier import PianoClassifier
-from .tracer import Tracer
-from .weightless import weightless_attributes
 
 if TYPE_CHECKING:
     from .path import Path
@@ -31,7 +30,7 @@ _MOST_DENSE_WEIGHTS = 10_000_000  # 80 MB; a path is sparse so that it can be fa
 def path_record(
     arguments: dict[str, Any],
     tracer: Tracer,
-    classes: Classes,
+    training: Training,
     alphas: Floats,
     trace: Trace,
     place: Indices,
@@ -50,7 +49,7 @@ def path_record(
     return {
         "parameters": deepcopy({name: arguments[name] for name in _PARAMETERS & arguments.keys()}),
         "variance": data.summary.variance if arguments["standardize"] else None,
-        "weightless": weightless_attributes(classes),
+        "weightless": {"_weighted": training.weighted},
         "history": trace.history,
         "spans": np.array([ends - trace.lengths, ends]).T[place],
         "inference": inference,
@@ -86,20 +85,19 @@ def model_at(path: Path, index: Any) -> PianoClassifier:
     model.sparse_coef = coef.shape[0] * coef.shape[1] > _MOST_DENSE_WEIGHTS
     variance, (first, end) = record["variance"], record["spans"][point].tolist()
     withheld = {"withheld": SELECTED if sizes is not None or model.l1_ratio else PENALISED}
-    inference = {"_inference": record["inference"].get(point, withheld)}
-    model.__dict__.update(
-        deepcopy(inference | record["weightless"]),
-        coef_=coef.copy() if model.sparse_coef else coef.toarray(),
-        intercept_=path.intercepts[point].copy(),
-        classes_=path.classes.copy(),
-        n_features_in_=coef.shape[1],
-        history_=History(*(part[first:end].copy() for part in record["history"])),
-        n_iter_=end - first - 1,
-        objective_=float(path.objectives[point]),
-        dual_gap_=float(path.dual_gaps[point]),
-        converged_=path.statuses[point] is Status.CONVERGED,
-        _deviations=None if variance is None else deviations_in_use(coef, variance),
+    fit = Record(
+        coef.copy() if model.sparse_coef else coef.toarray(),
+        path.intercepts[point].copy(),
+        path.classes.copy(),
+        path.objectives[point],
+        path.dual_gaps[point],
+        path.statuses[point],
+        History(*(part[first:end].copy() for part in record["history"])),
+        deepcopy(record["inference"].get(point, withheld)),
+        variance,
+        deepcopy(record["weightless"]["_weighted"]),
     )
+    model.__dict__.update(fit.attributes())
     if path.feature_names is not None:
         model.feature_names_in_ = path.feature_names.copy()
     return model

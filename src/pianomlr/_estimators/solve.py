@@ -6,18 +6,17 @@ from typing import Any
 import numpy as np
 
 from .._data import Weights
+from .._fitting.options import Options
+from .._fitting.outcome import centred, warn_unless_converged
+from .._fitting.training_data import training_set
+from .._fitting.weightless import over_all_classes
 from .._objective.problem import Problem
 from .._runtime.types import Mask
 from .._solvers.monitor import Monitor, Solution
 from .._solvers.registry import run
 from .._solvers.result import Result
 from .._validation.arguments import check_choice
-from .._validation.frames import feature_names
 from .._validation.inputs import as_numbers
-from .options import Options
-from .outcome import centred_intercepts, warn_unless_converged
-from .training_data import training_set
-from .weightless import over_all_classes
 
 
 def solve(
@@ -64,15 +63,16 @@ def solve(
         tol = 1e-6 if stop == "optimal" else 1e-3
     options = Options.picked_from(locals())
     monitor = replace(options.monitor(), stop=stop, bisect=root_finder == "bisection")
-    data, classes = training_set(X, y, sample_weight, n_jobs=n_jobs, one_score=False)
+    training = training_set(X, y, sample_weight, n_jobs=n_jobs, one_score=False)
+    data, classes = training.data, training.classes
     problem, start = options.problem(data), _start(init, classes.modelled, data.n_features)
     if solver == "auto" and data.n_scores == 2 and problem.penalty.is_convex:
         solution = _solve_difference(problem, start, monitor)
     else:
         solution = run(solver, problem, start, monitor)
-    warn_unless_converged(solution, classes.labels[classes.modelled], feature_names(X))
+    warn_unless_converged(solution, training.modelled, training.names)
     coef = np.ascontiguousarray(solution.weights.dense_coef())
-    coef, intercept = over_all_classes(coef, centred_intercepts(solution), classes, problem)
+    coef, intercept = over_all_classes(coef, centred(solution.weights.intercepts), classes, problem)
     return Result(
         coef, intercept, solution.objective, solution.status, monitor.history, solution.gap
     )

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.linear_model import LogisticRegression, LogisticRegressionCV
 
-from ..._estimators.options import Options
 from ..._estimators.tuning.sweeps import as_ratios
+from ..._fitting.options import Options
 from ..releases import CHANGING, RATIOS, RELEASE, UNSET, inverse, is_mark
 
 _THEIRS, _OURS = LogisticRegression(), Options()

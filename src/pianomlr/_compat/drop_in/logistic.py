@@ -16,8 +16,8 @@ from sklearn.linear_model import LogisticRegression as Original
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..._data import Weights
-from ..._estimators.classifier import require_dense_coef
-from ..._estimators.warm_start import carried_over
+from ..._fitting.fit import require_dense_coef
+from ..._fitting.warm_start import carried_over
 from ..._inference.products import product
 from ..._inference.scores import softmax
 from ..._runtime.threads import thread_count

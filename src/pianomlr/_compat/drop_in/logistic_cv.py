@@ -11,11 +11,11 @@ from sklearn import linear_model
 from sklearn.model_selection import check_cv
 
 from ..._data import Data, Targets
-from ..._estimators.tracer import Tracer, warn_of_unconverged
 from ..._estimators.tuning.folds import each_fold
 from ..._estimators.tuning.routing import is_routing, routed
 from ..._estimators.tuning.scorers import Scoring, as_scorer
 from ..._estimators.tuning.splits import Split, split_rows
+from ..._fitting.tracer import Tracer, warn_of_unconverged
 from ..._runtime.memory import require_memory
 from ..._runtime.threads import thread_count
 from ..._runtime.types import Floats

@@ -4,8 +4,8 @@ import warnings
 
 from sklearn.exceptions import ConvergenceWarning
 
-from ..._estimators.options import Options
-from ..._estimators.outcome import warn_unless_converged
+from ..._fitting.options import Options
+from ..._fitting.outcome import warn_unless_converged
 from ..._solvers.monitor import Solution
 from ..._solvers.result import Status
 from .task import Task

@@ -11,8 +11,8 @@ from scipy import sparse
 from sklearn.utils import check_consistent_length, column_or_1d
 
 from ..._data import Data, Targets, Weights, local_data
-from ..._estimators.training_data import check_finite
-from ..._estimators.warm_start import Layout
+from ..._fitting.training_data import check_finite
+from ..._fitting.warm_start import Layout
 from ..._runtime.types import Floats, Indices, Matrix
 from ..._validation.classes import class_factors, weigh_classes
 from ..._validation.frames import feature_names

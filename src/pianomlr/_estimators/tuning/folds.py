@@ -17,6 +17,9 @@ from scipy.special import logsumexp
 from sklearn import config_context, get_config
 
 from ..._data import Data, Weights
+from ..._fitting.options import Options
+from ..._fitting.relaxation import Relaxation
+from ..._fitting.training_data import training_data
 from ..._inference.wald import SELECTED
 from ..._runtime.concurrent import run_together
 from ..._runtime.memory import require_memory
@@ -28,9 +31,6 @@ from ..._validation.classes import class_factors
 from ..._validation.inputs import as_sample_weight
 from ..._validation.targets import as_offset, encode_targets
 from ..classifier import PianoClassifier
-from ..options import Options
-from ..relaxation import Relaxation
-from ..training_data import training_data
 from .scorers import Scoring
 from .selection import Track, Tracks
 from .splits import Split

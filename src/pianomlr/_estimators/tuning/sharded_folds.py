@@ -21,6 +21,7 @@ from ..._distributed.inputs import sharded_rows
 from ..._distributed.lockstep import in_lockstep
 from ..._distributed.sharded import Shard
 from ..._distributed.shuffles import require_one_order
+from ..._fitting.training_data import check_finite
 from ..._runtime.threads import one_blas_thread
 from ..._runtime.types import Floats, Indices, Matrix
 from ..._solvers.monitor import Monitor, Solution
@@ -28,7 +29,6 @@ from ..._validation.classes import Classes, class_factors, weigh_classes
 from ..._validation.inputs import is_dask
 from ..._validation.targets import warn_of_misreadings
 from ..classifier import PianoClassifier
-from ..training_data import check_finite
 from .folds import BaseFold, FoldModel, Rows, log_loss
 from .routing import is_routing, routed
 from .scorers import LOG_LOSS, Scoring, as_scorer, needs_only_predictions

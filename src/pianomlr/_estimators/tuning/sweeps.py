@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._data import Data
+from ..._fitting.options import Options
+from ..._fitting.tracer import Tracer, as_sizes
 from ..._runtime.types import Floats
 from ..._solvers.monitor import Solution
 from ..._validation.arguments import check_number
-from ..options import Options
-from ..tracer import Tracer, as_sizes
 
 _FIRST_ALPHAS = 30  # of the default grid; they set its spacing
 _MOST_ALPHAS = 500  # fifty decades, beyond any difference of units

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -16,6 +15,7 @@ from sklearn.exceptions import ConvergenceWarning
 from .._data import Data
 from .._runtime.concurrent import stop_if_abandoned
 from .._runtime.types import Floats, Indices
+from .._runtime.warn import warn
 from .._solvers import choice, factored
 from .._solvers.fits import Fits, Trace
 from .._solvers.monitor import Solution
@@ -203,7 +203,7 @@ def warn_of_unconverged(statuses: Any) -> None:
     if causes := Counter(status for status in statuses if status is not Status.CONVERGED):
         listed = ", ".join(f"{count} with status '{cause}'" for cause, count in causes.items())
         message = f"Of {len(statuses)} fits on the path, some did not converge: {listed}."
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warn(message, ConvergenceWarning)
 
 
 def _check_count(name: str, count: Any) -> None:

@@ -1,6 +1,5 @@
 """The last fit's weights as the start of a fit whose classes or columns may have changed."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +7,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .._runtime.types import Floats, Matrix
+from .._runtime.warn import warn
 
 
 class Layout(NamedTuple):
@@ -35,9 +35,7 @@ def carried_over(last: Any, new: Layout) -> tuple[Matrix, Floats] | None:
     if coef.shape != old.shape:
         old = old._replace(classes=new.classes)
     if cause := _obstacle(coef, old, new):
-        warnings.warn(
-            f"warm_start cannot use the last fit, so this one starts afresh: {cause}.", stacklevel=4
-        )
+        warn(f"warm_start cannot use the last fit, so this one starts afresh: {cause}.")
         return None
     intercept = np.broadcast_to(last.intercept_, coef.shape[:1]).astype(np.float64)
     if old.names is not None and new.names is not None and not np.array_equal(old.names, new.names):

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._estimators.class_bounds import ClassBounds
 from .._objective.problem import Problem
 from .._runtime.types import Floats, Mask, Matrix
 from .._validation.classes import Classes
-from .class_bounds import ClassBounds
 
 _LOG_ODDS = -40.0  # at most, against the likeliest class: less than rounding takes from 1
 
@@ -47,13 +47,6 @@ def over_all_classes(
         return coef, np.diff(spread)
     places = sparse.csr_array((np.ones(len(kept)), (kept, np.arange(len(kept)))), (m, len(kept)))
     return places @ coef, spread - spread.mean() * problem.intercept
-
-
-def weightless_attributes(classes: Classes) -> dict[str, Any]:
-    """What a fitted model keeps of them."""
-    count = np.count_nonzero(classes.weighted)
-    lone = {"_inference": {"withheld": "only one class has any weight."}} if count == 1 else {}
-    return {"_weighted": None if count == len(classes.labels) else classes.weighted} | lone
 
 
 def over_weighted_classes(coef: Matrix, intercept: Floats, weighted: Mask) -> dict[str, Any]:

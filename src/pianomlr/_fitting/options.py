@@ -13,16 +13,15 @@ from numpy.typing import NDArray
 from sklearn.utils import check_random_state
 
 from .._data import Data
+from .._estimators.class_bounds import ClassBounds
 from .._objective.penalty import ColumnGroupPenalty, GroupPenalty, Penalty
 from .._objective.problem import Problem
 from .._runtime.types import Indices
 from .._solvers.monitor import Monitor
 from .._solvers.registry import SOLVERS
 from .._validation.arguments import check_choice, check_flag, check_number
-from .._validation.classes import Classes
-from .._validation.frames import feature_names
 from .._validation.per_feature import Features, as_groups
-from .class_bounds import ClassBounds
+from .training_data import Training
 
 
 @dataclass(frozen=True)
@@ -54,18 +53,17 @@ class Options:
     def picked_from(cls, parameters: dict[str, Any]) -> Options:
         return cls(**{name: parameters[name] for name in _UNMATCHED if name in parameters})
 
-    def matched(
-        self, parameters: Mapping[str, Any], X: Any, data: Data, classes: Classes
-    ) -> Options:
+    def matched(self, parameters: Mapping[str, Any], training: Training) -> Options:
         """With the `bounds` and `feature_groups` of the parameters, for this training set."""
         bounds, group = parameters.get("bounds"), parameters.get("feature_groups")
         if bounds is None and group is None:
             return self
-        features = Features(data.n_features, feature_names(X))
+        n_features = training.data.n_features
+        features = Features(n_features, training.names)
         if bounds is not None:
-            bounds = ClassBounds.of(bounds, features, classes.labels)
+            bounds = ClassBounds.of(bounds, features, training.classes.labels)
         if group is not None:
-            group, factor = as_groups(group, features)[0], self._factors(data.n_features)
+            group, factor = as_groups(group, features)[0], self._factors(n_features)
             first = np.unique(group, return_index=True)[1][group]
             if len(odd := np.flatnonzero(factor != factor[first])):
                 one, other = int(first[odd[0]]), int(odd[0])
@@ -74,8 +72,7 @@ class Options:
                     f"{factor[one]:g} for {features.title(one)} and {factor[other]:g} for "
                     f"{features.title(other)}."
                 )
-        options = replace(self, bounds=bounds, feature_groups=group)
-        return options.among(classes.labels[classes.modelled])
+        return replace(self, bounds=bounds, feature_groups=group).among(training.modelled)
 
     def among(self, labels: NDArray[Any]) -> Options:
         """For data with only these classes, in this order."""

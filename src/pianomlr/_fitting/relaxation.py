@@ -1,6 +1,5 @@
 """Relaxed fits: the L1 penalty chooses the weights, and a refit undoes some of its shrinkage."""
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
@@ -9,6 +8,7 @@ from typing import Any
 from sklearn.exceptions import ConvergenceWarning
 
 from .._data import Data, Weights
+from .._runtime.warn import warn
 from .._solvers.convex import solve_on_support
 from .._solvers.monitor import Monitor, Solution
 from .._solvers.result import Status
@@ -63,7 +63,7 @@ def relaxed(data: Data, options: Options, fit: Solution, monitor: Monitor, relax
                 "with an l1_ratio below 1."
             )
         message = f"The refit for relax did not converge: {cause}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warn(message, ConvergenceWarning)
     return solution
 
 
@@ -71,7 +71,7 @@ def check_relax(relax: Any, options: Options) -> None:
     check_number("relax", relax, most=1)
     if relax and not (options.alpha and options.l1_ratio):
         message = "relax changes nothing without an L1 penalty: set alpha and l1_ratio above 0."
-        warnings.warn(message, stacklevel=3)
+        warn(message)
 
 
 def as_relaxes(relaxes: Any) -> list[float]:

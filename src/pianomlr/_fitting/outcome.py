@@ -1,6 +1,5 @@
 """Presenting a solver's solution: its intercepts, and a warning if it is not the optimum."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._data import Weights
 from .._runtime.types import Floats
+from .._runtime.warn import warn
 from .._solvers.monitor import Solution
 from .._solvers.result import Status
 
@@ -35,7 +35,7 @@ def warn_unless_converged(
         cause += f" {_separation(solution.escape, classes, names)}"
     elif np.isfinite(solution.gap):
         cause += f" The objective is at most {solution.gap:.3g} above the optimum."
-    warnings.warn(f"The fit did not converge: {cause}", ConvergenceWarning, stacklevel=3)
+    warn(f"The fit did not converge: {cause}", ConvergenceWarning)
 
 
 def _separation(escape: Weights, classes: NDArray[Any] | None, names: NDArray[Any] | None) -> str:
@@ -53,6 +53,7 @@ def _listed(noun: str, plural: str, values: NDArray[Any]) -> str:
     return f"{noun if len(values) == 1 else plural} {shown}{more}"
 
 
-def centred_intercepts(solution: Solution) -> Floats:
-    intercepts = solution.weights.intercepts
-    return intercepts - (intercepts.sum() / len(intercepts) if len(intercepts) > 1 else 0)
+def centred(intercepts: Floats) -> Floats:
+    """With sum zero along the last axis, unless two classes share one score."""
+    n_scores = intercepts.shape[-1]
+    return intercepts - (intercepts.sum(axis=-1, keepdims=True) / n_scores if n_scores > 1 else 0)

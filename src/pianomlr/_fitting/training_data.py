@@ -1,25 +1,45 @@
 """The caller's arguments as data for the solvers, in memory or in Dask."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._data import Data, local_data
 from .._runtime.threads import thread_count
+from .._runtime.types import Mask
 from .._validation.classes import Classes
-from .._validation.frames import column_title
+from .._validation.frames import column_title, feature_names
 from .._validation.inputs import as_matrix, is_dask
 from .._validation.targets import as_targets, warn_of_misreadings
 
 _TINY = 10_000  # multiplications in a pass: asking the system for its threads takes longer
 
 
-def training_set(X: Any, y: Any, *arguments: Any, **options: Any) -> tuple[Data, Classes]:
+class Training(NamedTuple):
+    """Checked data, with what its model must know of the arguments that it came from."""
+
+    data: Data
+    classes: Classes
+    names: NDArray[Any] | None  # of the columns
+    is_reweighted: bool  # by `class_weight`
+
+    @property
+    def modelled(self) -> NDArray[Any]:
+        """The labels of the data's classes."""
+        return self.classes.labels[self.classes.modelled]
+
+    @property
+    def weighted(self) -> Mask | None:
+        """The classes that have any weight, unless all have."""
+        return None if self.classes.weighted.all() else self.classes.weighted
+
+
+def training_set(X: Any, y: Any, *arguments: Any, **options: Any) -> Training:
     """`training_data` for a user's call to fit: with all the classes of y, and with warnings."""
     data, classes = _checked(X, y, *arguments, **options)
     warn_of_misreadings(y, classes)
-    return data, classes
+    return Training(data, classes, feature_names(X), options.get("class_weight") is not None)
 
 
 def training_data(X: Any, y: Any, *arguments: Any, **options: Any) -> tuple[Data, NDArray[Any]]:

@@ -1,0 +1,1 @@
+"""Checked options and data in, one record of a fit out."""
