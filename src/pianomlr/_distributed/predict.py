@@ -48,6 +48,7 @@ def _frozen(model: Any) -> Remote:
     """The model as it is now, which a later fit will not change. Names are checked beforehand."""
     frozen = copy(model)
     vars(frozen).pop("feature_names_in_", None)
+    vars(frozen).pop("_columns", None)
     return task(partial(_itself, frozen))
 
 

@@ -130,7 +130,7 @@ class Analysis:
         groups = self.groups
         if groups is None:
             given, own = self.model.feature_groups, list(map(name, range(d)))
-            features = Features(d, getattr(self.model, "feature_names_in_", None))
+            features = Features.fitted(self.model)
             group, names = np.arange(d), np.array(own, object)
             if given is not None:
                 group, names = as_groups(given, features, own)

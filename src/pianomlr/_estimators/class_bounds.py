@@ -22,11 +22,10 @@ class ClassBounds(NamedTuple):
     @classmethod
     def of(cls, bounds: Any, features: Features, labels: NDArray[Any]) -> ClassBounds | None:
         """From the user's argument. None if it bounds nothing."""
-        is_binary = len(labels) == 2
-        low, high = as_bounds(bounds, features, 1 if is_binary else len(labels))
+        low, high = as_bounds(bounds, features, labels)
         if np.isinf(low).all() and np.isinf(high).all():
             return None
-        if is_binary:  # coef_ is the second class's, and the first's weights are zero.
+        if len(labels) == 2:  # coef_ is the second class's, and the first's weights are zero.
             low, high = (np.vstack([np.zeros_like(side), side]) for side in (low, high))
         return cls(low, high, labels)
 

@@ -54,8 +54,9 @@ class PianoClassifier(LinearModel):
         From 0 to 1: the share of the weights that comes from a refit of the nonzero ones, in which
         only the ridge is left of the penalty. glmnet's gamma is 1 - relax. `objective_`,
         `dual_gap_` and `history_` describe the fit before that.
-    penalty_factor : array of shape (features,), optional
+    penalty_factor : array of shape (features,), or a dict or series by column, optional
         Multiplies each feature's penalty. A feature with 0 is unpenalised, uncounted and always in.
+        Columns that are not named have 1.
     fit_intercept : bool
         The intercept is never penalised or counted, and sums to zero over the classes.
     standardize : bool

@@ -21,7 +21,7 @@ from .._runtime.types import Floats, Mask, Matrix
 from .._solvers.result import History
 from .._storage.pickles import Upgraded
 from .._validation.arguments import check_number
-from .._validation.frames import column_title
+from .._validation.frames import column_title, warn_of_misalignment
 from .._validation.inputs import as_matrix, is_dask, is_ready
 from .._validation.targets import as_offset, count_hits, count_labels, is_table
 from .analysis import Analysis
@@ -100,6 +100,7 @@ class LinearModel(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore[mis
         If y is a table of counts, it is the share of those.
         """
         if not is_dask(X):
+            warn_of_misalignment(X, y=y, sample_weight=sample_weight)
             right, total = self._count_hits(X, y, sample_weight)
             if not total:
                 raise ValueError("y and sample_weight leave no row with any weight to score.")
@@ -247,7 +248,9 @@ class LinearModel(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore[mis
             matrix = as_matrix(X)
             self._match_columns(X, reset=False)
         n, m = matrix.shape[0], len(self.classes_)
-        offset = None if offset is None else as_offset(offset, n, self.classes_)
+        if offset is not None:
+            warn_of_misalignment(X, offset=offset)
+            offset = as_offset(offset, n, self.classes_)
         height = max(1, _BLOCK_VALUES // (m + matrix.size // n))
         result = None
         for first in range(0, n, height):

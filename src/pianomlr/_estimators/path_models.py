@@ -18,6 +18,7 @@ from .._runtime.types import Floats, Indices
 from .._solvers.fits import Trace
 from .._solvers.monitor import Solution
 from .._solvers.result import History
+from .._validation.names import name_text
 from .classifier import PianoClassifier
 
 if TYPE_CHECKING:
@@ -53,6 +54,7 @@ def path_record(
         "history": trace.history,
         "spans": np.array([ends - trace.lengths, ends]).T[place],
         "inference": inference,
+        "columns": training.columns and list(map(name_text, training.columns)),
     }
 
 
@@ -100,4 +102,6 @@ def model_at(path: Path, index: Any) -> PianoClassifier:
     model.__dict__.update(fit.attributes())
     if path.feature_names is not None:
         model.feature_names_in_ = path.feature_names.copy()
+    elif columns := record.get("columns"):
+        model._columns = columns
     return model

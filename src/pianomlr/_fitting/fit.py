@@ -39,7 +39,7 @@ def fit(
         monitor.observer = file.observe
         solution = run(options.solver, problem, file.read() or start, monitor)
         file.write(solution.weights)
-    warn_unless_converged(solution, training.modelled, training.names)
+    warn_unless_converged(solution, training.modelled, training.columns)
     solution = relaxed(data, options, solution, monitor, relax)
 
     weights = solution.weights

@@ -20,7 +20,7 @@ from .._runtime.types import Indices
 from .._solvers.monitor import Monitor
 from .._solvers.registry import SOLVERS
 from .._validation.arguments import check_choice, check_flag, check_number
-from .._validation.per_feature import Features, as_groups
+from .._validation.per_feature import Features, as_factors, as_groups
 from .training_data import Training
 
 
@@ -54,16 +54,17 @@ class Options:
         return cls(**{name: parameters[name] for name in _UNMATCHED if name in parameters})
 
     def matched(self, parameters: Mapping[str, Any], training: Training) -> Options:
-        """With the `bounds` and `feature_groups` of the parameters, for this training set."""
+        """With the parameters that speak of features, for this training set."""
         bounds, group = parameters.get("bounds"), parameters.get("feature_groups")
-        if bounds is None and group is None:
+        if bounds is None and group is None and self.penalty_factor is None:
             return self
         n_features = training.data.n_features
-        features = Features(n_features, training.names)
+        features = Features(n_features, training.columns)
+        options = replace(self, penalty_factor=as_factors(self.penalty_factor, features))
         if bounds is not None:
             bounds = ClassBounds.of(bounds, features, training.classes.labels)
         if group is not None:
-            group, factor = as_groups(group, features)[0], self._factors(n_features)
+            group, factor = as_groups(group, features)[0], options._factors(n_features)
             first = np.unique(group, return_index=True)[1][group]
             if len(odd := np.flatnonzero(factor != factor[first])):
                 one, other = int(first[odd[0]]), int(odd[0])
@@ -72,7 +73,7 @@ class Options:
                     f"{factor[one]:g} for {features.title(one)} and {factor[other]:g} for "
                     f"{features.title(other)}."
                 )
-        return replace(self, bounds=bounds, feature_groups=group).among(training.modelled)
+        return replace(options, bounds=bounds, feature_groups=group).among(training.modelled)
 
     def among(self, labels: NDArray[Any]) -> Options:
         """For data with only these classes, in this order."""

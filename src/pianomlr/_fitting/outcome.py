@@ -11,8 +11,8 @@ from .._runtime.types import Floats
 from .._runtime.warn import warn
 from .._solvers.monitor import Solution
 from .._solvers.result import Status
+from .._validation.names import columns_title, listed
 
-_MOST_NAMED = 8
 _CAUSES = {
     Status.MAX_ITER: "it reached max_iter. Raise max_iter, or strengthen the penalty.",
     Status.MAX_TIME: "it reached max_time. Allow more time, or strengthen the penalty.",
@@ -26,7 +26,7 @@ _CAUSES = {
 
 
 def warn_unless_converged(
-    solution: Solution, classes: NDArray[Any] | None = None, names: NDArray[Any] | None = None
+    solution: Solution, classes: NDArray[Any] | None = None, names: Any = None
 ) -> None:
     """`classes` and the features' `names` serve to say what separates what."""
     if not (cause := _CAUSES.get(solution.status)):
@@ -38,19 +38,13 @@ def warn_unless_converged(
     warn(f"The fit did not converge: {cause}", ConvergenceWarning)
 
 
-def _separation(escape: Weights, classes: NDArray[Any] | None, names: NDArray[Any] | None) -> str:
+def _separation(escape: Weights, classes: NDArray[Any] | None, names: Any) -> str:
     support = escape.nonzero().support
     features, scores = np.unique(support.feature), np.unique(support.score)
     scores = np.arange(2) if support.n_scores <= 2 else scores
-    columns = _listed("column", "columns", features if names is None else names[features])
-    apart = _listed("class", "classes", scores if classes is None else classes[scores])
+    columns = columns_title(features.tolist(), names)
+    apart = listed("class", "classes", (scores if classes is None else classes[scores]).tolist())
     return f"The separation is of {apart}, by {columns}."
-
-
-def _listed(noun: str, plural: str, values: NDArray[Any]) -> str:
-    shown = ", ".join(map(repr, values[:_MOST_NAMED].tolist()))
-    more = f" and {len(values) - _MOST_NAMED:,} more" if len(values) > _MOST_NAMED else ""
-    return f"{noun if len(values) == 1 else plural} {shown}{more}"
 
 
 def centred(intercepts: Floats) -> Floats:

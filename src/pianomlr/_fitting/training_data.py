@@ -9,7 +9,7 @@ from .._data import Data, local_data
 from .._runtime.threads import thread_count
 from .._runtime.types import Mask
 from .._validation.classes import Classes
-from .._validation.frames import column_title, feature_names
+from .._validation.frames import column_names, column_title, feature_names, warn_of_misalignment
 from .._validation.inputs import as_matrix, is_dask
 from .._validation.targets import as_targets, warn_of_misreadings
 
@@ -23,6 +23,7 @@ class Training(NamedTuple):
     classes: Classes
     names: NDArray[Any] | None  # of the columns
     is_reweighted: bool  # by `class_weight`
+    columns: list[Any] | None = None  # their names, also if those are not text
 
     @property
     def modelled(self) -> NDArray[Any]:
@@ -39,7 +40,8 @@ def training_set(X: Any, y: Any, *arguments: Any, **options: Any) -> Training:
     """`training_data` for a user's call to fit: with all the classes of y, and with warnings."""
     data, classes = _checked(X, y, *arguments, **options)
     warn_of_misreadings(y, classes)
-    return Training(data, classes, feature_names(X), options.get("class_weight") is not None)
+    is_reweighted = options.get("class_weight") is not None
+    return Training(data, classes, feature_names(X), is_reweighted, column_names(X))
 
 
 def training_data(X: Any, y: Any, *arguments: Any, **options: Any) -> tuple[Data, NDArray[Any]]:
@@ -72,6 +74,7 @@ def _checked(
         is_tiny = matrix.size * targets.n_classes < _TINY
         data = local_data(matrix, targets, 1 if is_tiny else thread_count(n_jobs))
     check_finite(data, X)
+    warn_of_misalignment(X, y=y, sample_weight=sample_weight, offset=offset)
     return data, classes
 
 

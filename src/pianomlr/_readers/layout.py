@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 from itertools import compress, count, filterfalse, islice
 
 from .._tables.cells import is_missing_number, is_number, same_key
-from .._tables.data import ReadOptions, name_keys
+from .._tables.data import ReadOptions
 from .._tables.messages import counted, quoted, some, warn
 from .._tables.notation import is_quantity, is_time
+from .._validation.names import name_keys
 
 SAMPLE_ROWS = 200
 _MAX_TITLE_ROWS = 50

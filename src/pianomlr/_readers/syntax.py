@@ -7,7 +7,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
-from .._tables.data import ReadOptions, name_key, name_keys
+from .._tables.data import ReadOptions
+from .._validation.names import name_key, name_keys
 from . import limits
 from .layout import SAMPLE_ROWS
 

@@ -12,8 +12,9 @@ import polars as pl
 from numpy.typing import NDArray
 
 from .._tables.cells import find_decimal
-from .._tables.data import Dialect, ReadOptions, Table, TextFrame, column_names, name_key
+from .._tables.data import Dialect, ReadOptions, Table, TextFrame, column_names
 from .._tables.messages import InputError, quoted, some, warn
+from .._validation.names import name_key
 from . import limits
 from ._delimited import Grid
 from .layout import (

@@ -29,17 +29,22 @@ def save_estimator(estimator: Any, path: StrPath, **extras: Any) -> None:
 
     A subclass is stored as the class of ours that it extends.
     """
-    from .._validation.per_feature import with_dicts  # Reading a model does without narwhals.
+    # Reading a model does without narwhals.
+    from .._validation.per_feature import PER_FEATURE, Features, without_index
 
-    kind, held = schema.public_class(type(estimator)), vars(estimator)
+    kind = schema.public_class(type(estimator))
+    held = _whole(kind.__name__, vars(estimator))
     known, fitted = schema.parameter_names(kind), schema.FITTED[kind.__name__]
+    features = Features.fitted(estimator)
+    if table := extras.get("reading", {}).get("table"):
+        features = Features(features.count, table["others"])
     # Parameters, and whatever public attributes the user has added.
     settings, unstored = {}, {}
     for name, value in held.items():
         if name in fitted or name in schema.LOCAL_PARAMETERS or name.startswith("_"):
             continue
-        if name in ("bounds", "feature_groups"):  # As an array, a series would lose its names.
-            value = with_dicts(value)
+        if name in PER_FEATURE:
+            value = without_index(name, value, features, held["classes_"])
         if is_storable(value):
             settings[name] = value
             continue
@@ -60,6 +65,24 @@ def save_estimator(estimator: Any, path: StrPath, **extras: Any) -> None:
         | {name: value for name, value in settings.items() if name not in known},
     }
     write(path, content | extras)
+
+
+def _whole(estimator: str, attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """Weights may have been set by hand. What `read_model` would refuse is not written."""
+    held = dict(attributes)
+    try:
+        if absent := schema.absent(estimator, held):
+            raise TypeError(f"it lacks {', '.join(absent)}")
+        coef = held["coef_"] if hasattr(held["coef_"], "tocsr") else np.atleast_2d(held["coef_"])
+        intercept = np.broadcast_to(held["intercept_"], coef.shape[:1])
+        held |= {"coef_": coef, "intercept_": intercept, "classes_": np.asarray(held["classes_"])}
+        _check_weights(held)
+    except (TypeError, ValueError, AttributeError) as error:
+        raise ValueError(
+            f"This {estimator} cannot be saved: {error}. Call fit first; weights that are set by "
+            "hand afterwards must keep their shapes."
+        ) from None
+    return held
 
 
 def read_model(path: StrPath) -> dict[str, Any]:

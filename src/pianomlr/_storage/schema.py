@@ -36,6 +36,7 @@ _PIANO = _LINEAR | {
     "_inference": REQUIRED,
     "_deviations": None,
     "_weighted": None,
+    "_columns": OPTIONAL,
 }
 _PIANO_CV = _PIANO | {
     "alpha_": REQUIRED,

@@ -11,13 +11,13 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from .._validation.names import name_key, name_keys
 from .messages import InputError, quoted, some
 
 _Item = TypeVar("_Item")
 
 BLOCK_CELLS = 2**21  # Rows times columns in a block from a reader that counts in rows.
 _BATCH_CELLS = 2**17  # Of the columns that are worked on together: they stay in the cache.
-_FILLERS = re.compile(r"[\s_.-]+")
 
 
 @dataclass(frozen=True)
@@ -52,17 +52,6 @@ class ReadOptions:
     usual: Dialect = Dialect()  # The training file's, which settles what this one leaves open.
     keep_blank: bool = False  # Whether a row of empty cells is a row, as it is when predicting.
     legacy: bool = False  # Whether cells mean what they did when release 0.1.0 fitted the model.
-
-
-def name_key(name: str) -> str:
-    """What two spellings of one column's name have in common."""
-    return _FILLERS.sub("", unicodedata.normalize("NFKC", name).casefold())
-
-
-def name_keys(names: Sequence[str]) -> list[str]:
-    """`name_key` of each, in one pass unless a name holds a NUL."""
-    keys = name_key("\0".join(names)).split("\0")
-    return keys if len(keys) == len(names) else list(map(name_key, names))
 
 
 def column_names(header: Sequence[str]) -> list[str]:

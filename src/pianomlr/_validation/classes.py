@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from .._runtime.types import Floats, Indices, Mask
 from .frames import column_names
 from .inputs import as_numbers
+from .names import is_numbered
 
 
 @dataclass(frozen=True)
@@ -70,16 +71,18 @@ def class_factors(class_weight: Any, classes: NDArray[Any], totals: Floats) -> F
 
 
 def classes_named(table: Any, classes: NDArray[Any]) -> Indices | None:
-    """For each column of a data frame, the position of the class that it names, or -1.
+    """`places_among` the classes, of the columns of a data frame."""
+    return None if (names := column_names(table)) is None else places_among(names, classes)
 
-    None if the columns go by position: they name no class, or are just numbered from 0.
+
+def places_among(names: list[Any], classes: NDArray[Any]) -> Indices | None:
+    """For each name, the position of the class that it names, or -1.
+
+    None if they go by position: they name no class, or are just numbered from 0.
     """
-    if (names := column_names(table)) is None:
-        return None
     labels = classes.tolist()
     places: dict[Any, int] = {str(label): place for place, label in enumerate(labels)}
     places |= {label: place for place, label in enumerate(labels)}
     found = np.array([places.get(name, places.get(str(name), -1)) for name in names], np.int64)
     is_whole = len(names) == len(labels) and (found >= 0).all()
-    numbered = names == list(range(len(names)))
-    return found if is_whole or ((found >= 0).any() and not numbered) else None
+    return found if is_whole or ((found >= 0).any() and not is_numbered(names)) else None

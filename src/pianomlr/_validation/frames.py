@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .._runtime.types import Indices, Matrix
+from .._runtime.warn import warn
+from .names import columns_title, is_numbered
 from .tensors import from_tensor, is_tensor
 
 
@@ -36,8 +38,34 @@ def feature_names(X: Any) -> NDArray[Any] | None:
 
 
 def column_title(value: Any, column: int) -> str:
-    names = column_names(value)
-    return f"column {column}" if names is None else f"column {names[column]!r}"
+    return columns_title([column], column_names(value))
+
+
+def warn_of_misalignment(X: Any, **others: Any) -> None:
+    """Rows are paired by position, though a user of pandas may expect its index to pair them."""
+    if (index := _index(X)) is None:
+        return
+    for name, value in others.items():
+        other = _index(value)
+        if other is None or len(other) != len(index) or other.equals(index):
+            continue
+        shared = other.isin(index) if other.nlevels == index.nlevels else np.zeros(1, bool)
+        if shared.all() and index.isin(other).all():
+            found = f"The index of {name} is that of X in another order"
+        # An index that was reset says nothing, nor does one with other labels altogether.
+        elif shared.any() and not (is_numbered(index) or is_numbered(other)):
+            found = f"The index of {name} differs from that of X"
+        else:
+            continue
+        warn(
+            f"{found}, and rows are paired by position. To pair them by index, give "
+            f"{name}.loc[X.index]; if the positions are right, give {name}.to_numpy()."
+        )
+
+
+def _index(value: Any) -> Any:
+    has_one = nw.dependencies.is_pandas_dataframe(value) or nw.dependencies.is_pandas_series(value)
+    return value.index if has_one else None
 
 
 def refuse_lazy(name: str, value: Any) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from copy import copy
 from dataclasses import replace
 from os import PathLike
 from typing import Any, ClassVar, Self
@@ -117,9 +116,7 @@ class LogisticRegression(Original):  # type: ignore[misc]
         from ..._storage.model_file import save_estimator
 
         check_is_fitted(self)
-        model = copy(self)
-        model.intercept_ = np.broadcast_to(self.intercept_, self.coef_.shape[:1])
-        save_estimator(model, path)
+        save_estimator(self, path)
 
     def set_callbacks(self, *callbacks: Any) -> Self:
         """From scikit-learn 1.9 on. They are called whichever `solver` is named."""
