@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 from .._display.metrics import Metrics
 from .._readers.columnar import parquet_shape
 from .._readers.reading import read_whole
+from .._tables.cells import is_stored_text
 from .._tables.columns import Features, Gaps
 from .._tables.data import ReadOptions, Table, numbered
 from .._tables.encoders import TableEncoder
@@ -185,7 +186,8 @@ def _sample(
     seed: int, file: str, options: ReadOptions, share: float, target: str | None, columns: Columns
 ) -> Sample:
     table = _read(file, options)
-    table = replace(table, frame=_frame(table).cast(dict.fromkeys(table.nominal, pl.String)))
+    texts = [name for name in table.nominal if is_stored_text(table, name)]
+    table = replace(table, frame=_frame(table).cast(dict.fromkeys(texts, pl.String)))
     drawn = np.random.default_rng(seed).random(len(table)) < share
     return Sample(select_rows(table, drawn), _examples(select_rows(table, ~drawn), target, columns))
 
@@ -195,7 +197,9 @@ def _examples(table: Table, target: str | None, columns: Columns) -> Table:
     limits = {
         name: _MOST_LEVELS for name, kind in _frame(table).schema.items() if kind == pl.String
     }
-    limits |= dict.fromkeys(resolve(table, "category", columns.category), _MOST_LEVELS)
+    limits |= dict.fromkeys(
+        [*table.nominal, *resolve(table, "category", columns.category)], _MOST_LEVELS
+    )
     if target is not None:
         limits[table.resolve(target, "--target")] = _MOST_CLASSES
     kept = np.zeros(len(table), bool)
@@ -221,7 +225,8 @@ def _encode(
 ) -> Encoded:
     table, gaps = _read(file, options), Gaps()
     target = table.resolve(str(encoder.target), "--target")
-    codes, unseen = Levels([str(label) for label in classes]).codes(table, target)
+    known = Levels([str(label) for label in classes], target in table.nominal)
+    codes, unseen = known.codes(table, target)
     if unseen:
         raise InputError(f"{file} has classes that the other rows lack: {some(unseen)}.")
     labelled = codes != MISSING

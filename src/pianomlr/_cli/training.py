@@ -79,7 +79,7 @@ def from_table(
 
 def _clusters(table: Table, name: str) -> NDArray[np.intp]:
     levels = list(count_levels(table, name))
-    codes, _ = Levels(levels).codes(table, name)
+    codes, _ = Levels(levels, name in table.nominal).codes(table, name)
     if (gaps := codes == MISSING).any():
         where = table.where(int(gaps.argmax()))
         raise InputError(f"{where}: column {quoted(name)} has no value, which --clusters needs.")

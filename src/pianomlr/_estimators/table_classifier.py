@@ -19,13 +19,15 @@ from .._storage.model_file import save_estimator
 from .._storage.pickles import Upgraded
 from .._storage.schema import FITTED, public_class
 from .._tables.columns import KINDS, Features, Gaps, Number
-from .._tables.data import ReadOptions
+from .._tables.data import ReadOptions, Table
 from .._tables.encoders import TableEncoder
-from .._tables.frames import as_table, find_columns
-from .._tables.messages import InputError, worded_for_python
+from .._tables.frames import as_table, find_baselines, find_columns, has_numbered_columns
+from .._tables.kinds import Preparation
+from .._tables.messages import InputError, quoted, worded_for_python
 from .._tables.planning import choose_columns, plan_and_encode
 from .._tables.schema import Schema
 from .._validation.arguments import check_flag
+from .._validation.frames import warn_of_misalignment
 from .._validation.inputs import as_sample_weight
 from .._validation.targets import encode_targets, is_table
 from .analysis import Analysis
@@ -50,13 +52,18 @@ class TableClassifier(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore
         A clone of it is fitted to the encoded features. By default `PianoClassifier()`.
         With `warm_start`, the clone starts from the last fit, whose features are matched by name.
         With `grouped`, a category is one group. `bounds` are in the columns' own units. As dicts,
-        they and `feature_groups` name columns or features; as arrays, they go by the features.
+        they, `penalty_factor` and `feature_groups` name columns or features; as arrays, they go by
+        the features.
     number, category, text : columns, by name or by position from 0
         Of these kinds, whatever they look like. In `number`, other cells count as missing.
     drop : columns
         To leave out.
     standardize : bool
         Scale numbers to deviation 1, and centre them if there is an intercept.
+    baseline : dict from columns to levels, optional
+        The level of each category that gets no indicator, so that the others are compared with it.
+        Otherwise one is left out only with an intercept, and of two levels or without a penalty:
+        the commonest, or under a one-sided bound the first in the declared or sorted order.
 
     Attributes
     ----------
@@ -81,6 +88,7 @@ class TableClassifier(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore
         text: Any = (),
         drop: Any = (),
         standardize: bool = True,
+        baseline: Any = None,
     ) -> None:
         self.estimator = estimator
         self.number = number
@@ -88,6 +96,7 @@ class TableClassifier(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore
         self.text = text
         self.drop = drop
         self.standardize = standardize
+        self.baseline = baseline
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, groups: Any = None
@@ -98,21 +107,21 @@ class TableClassifier(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore
         """
         check_flag("standardize", self.standardize)
         classifier = self._new_classifier()
+        given = _given(sample_weight=sample_weight, offset=offset, groups=groups)
+        warn_of_misalignment(X, y=y, **given)
         with worded_for_python():
             table = as_table(X, ReadOptions())
             if sample_weight is not None or is_table(y):
                 targets, _ = encode_targets(y, as_sample_weight(sample_weight, len(table)))
                 table = replace(table, weights=targets.mass)
-            chosen = {name: find_columns(table, name, getattr(self, name)) for name in _CHOICES}
-            choices = choose_columns(table, None, chosen, self.standardize, _is_plain(classifier))
-            encoder, decisions, features = plan_and_encode(table, choices)
+            encoder, decisions, features = plan_and_encode(table, self._plan(table, X, classifier))
+            encoder = replace(encoder, numbered=has_numbered_columns(X))
             if not classifier.fit_intercept:  # Centring would bring one in.
                 encoder = with_numbers(encoder, centre=0.0)
                 features = encoder.encode(table, Gaps())
         if getattr(classifier, "warm_start", False) and self.__sklearn_is_fitted__():
             hand_on_weights(self._classifier, self._encoder, classifier, encoder)
-        given = _given(sample_weight=sample_weight, offset=offset, groups=groups)
-        with encoded_settings(classifier, encoder):
+        with encoded_settings(classifier, encoder, y):
             classifier.fit(features, y, **given)
         if isinstance(target := getattr(y, "name", None), str) and target not in table.names:
             encoder = replace(encoder, target=target or None)  # for `pianomlr evaluate`
@@ -148,6 +157,7 @@ class TableClassifier(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The share of rows, or of their weight, whose class is predicted right."""
+        warn_of_misalignment(X, y=y)
         return float(self._apply("score", X, y, sample_weight=sample_weight))
 
     def summary(
@@ -187,7 +197,7 @@ class TableClassifier(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore
     def save(self, path: str | PathLike[str]) -> None:
         """Writes one file, without pickle, for `pianomlr.load` and for the command line."""
         classifier = self.classifier
-        choices = {name: getattr(self, name) for name in (*_CHOICES, "standardize")}
+        choices = {name: getattr(self, name) for name in (*_CHOICES, "standardize", "baseline")}
         choices |= {"estimator": None} if self.estimator is None else {}
         save_estimator(classifier, path, reading=self._schema.to_dict() | {"choices": choices})
 
@@ -232,7 +242,7 @@ class TableClassifier(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore
         """From the parts of a model file."""
         model = cls(clone(classifier))
         model._adopt(classifier, Schema.from_dict(reading))
-        choices = reading.get("choices") or _choices_that_give(model._encoder)
+        choices = _choices_that_give(model._encoder) | reading.get("choices", {})
         return model.set_params(**{k: v for k, v in choices.items() if k in vars(cls())})
 
     def _adopt(self, classifier: Any, schema: Schema) -> None:
@@ -253,14 +263,31 @@ class TableClassifier(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore
             )
         return clone(self.estimator)
 
+    def _plan(self, table: Table, X: Any, classifier: Any) -> Preparation:
+        chosen = {name: find_columns(table, name, getattr(self, name), X) for name in _CHOICES}
+        for name in table.names:
+            if (twin := table.twin(name)) and not {name, twin} & {*chosen["drop"]}:
+                raise InputError(f"X has several columns named {quoted(name)}. Rename them.")
+        return choose_columns(
+            table,
+            None,
+            chosen,
+            self.standardize,
+            _is_plain(classifier),
+            intercept=bool(classifier.fit_intercept),
+            baseline=find_baselines(table, self.baseline, X),
+            bounds=getattr(classifier, "bounds", None),
+        )
+
     def _apply(self, method: str, X: Any, *arguments: Any, **options: Any) -> Any:
+        warn_of_misalignment(X, **options)
         apply = getattr(self.classifier, method)
         return apply(self._encoded(X, self._encoder), *arguments, **_given(**options))
 
     def _encoded(self, X: Any, encoder: TableEncoder) -> Features:
         gaps, width = Gaps(), len(encoder.others)
         with worded_for_python():
-            table = as_table(X, self._schema.read_options(ReadOptions()))
+            table = as_table(X, self._schema.read_options(ReadOptions()), encoder)
             # Only a file had its target among its columns.
             by_position = not (table.has_header and encoder.has_header)
             if by_position and encoder.target_position < 0 and len(table.names) != width:
@@ -278,6 +305,8 @@ class TableClassifier(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore
                 f"{type(self.classifier).__name__} has no summaries or marginal effects; "
                 "PianoClassifier and PianoClassifierCV do."
             )
+        rows = zip(("y", "sample_weight", "offset", "errors", "clusters"), arguments, strict=False)
+        warn_of_misalignment(X, **dict(rows))
         model, encoder = in_own_units(self.classifier, self._encoder)
         if is_valid(model._inference):  # The rows must be whole to be recognised.
             encoder = replace(encoder, idle=frozenset())

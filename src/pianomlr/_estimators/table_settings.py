@@ -2,27 +2,33 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._inference.likelihood_ratio import Groups
+from .._tables.baselines import features_of, features_title
 from .._tables.columns import Category
 from .._tables.encoders import TableEncoder
-from .._validation.per_feature import Features, as_bounds, as_groups, members
+from .._validation.names import titled
+from .._validation.per_feature import as_bounds, as_factors, as_groups, has_index, members
+from .._validation.targets import encode_targets
 
 
 @contextmanager
-def encoded_settings(classifier: Any, encoder: Any) -> Iterator[None]:
-    """Meanwhile `bounds` and `feature_groups` are those of the features that `encoder` makes.
+def encoded_settings(classifier: Any, encoder: Any, y: Any = None) -> Iterator[None]:
+    """Meanwhile the settings and the messages are those of the features that `encoder` makes.
 
     Afterwards they are the user's again, so that a saved model can be fitted to another table.
+    `y` has the classes, which the rows of `bounds` may name.
     """
-    given = classifier.get_params(deep=False)
-    changed = _restated(given, encoder) if isinstance(encoder, TableEncoder) else {}
+    given, is_table = classifier.get_params(deep=False), isinstance(encoder, TableEncoder)
+    changed = _restated(given, encoder, y) if is_table else {}
     classifier.set_params(**changed)
     try:
-        yield
+        with titled(partial(features_title, encoder) if is_table else None):
+            yield
     finally:
         classifier.set_params(**{name: given[name] for name in changed})
 
@@ -33,12 +39,16 @@ def tested_together(feature_groups: Any, encoder: TableEncoder) -> Groups:
     return list(zip(names, members(group), strict=True))
 
 
-def _restated(given: dict[str, Any], encoder: TableEncoder) -> dict[str, Any]:
+def _restated(given: dict[str, Any], encoder: TableEncoder, y: Any) -> dict[str, Any]:
     changed: dict[str, Any] = {}
     if (bounds := given.get("bounds")) is not None:
         scale = encoder.standardisation()[1]
-        low, high = as_bounds(bounds, _features(encoder))
+        by_class = y is not None and has_index(bounds)
+        classes = encode_targets(y, np.ones(np.shape(y)[0]))[1] if by_class else None
+        low, high = as_bounds(bounds, features_of(encoder), classes)
         changed["bounds"] = low * scale, high * scale
+    if (factors := given.get("penalty_factor")) is not None:
+        changed["penalty_factor"] = as_factors(factors, features_of(encoder))
     if given.get("feature_groups") is not None or (
         given.get("grouped") and given["solver"] == "auto"
     ):
@@ -52,13 +62,4 @@ def _groups(feature_groups: Any, encoder: TableEncoder) -> tuple[Any, Any]:
         for column in encoder.columns
         for name in column.feature_names()
     ]
-    return as_groups({} if feature_groups is None else feature_groups, _features(encoder), own)
-
-
-def _features(encoder: TableEncoder) -> Features:
-    """A column's name stands for all its features, and that of an unused one for none."""
-    spans, first = dict.fromkeys(encoder.others, np.arange(0)), 0
-    for column in encoder.columns:
-        spans[column.name] = first + np.arange(len(column.feature_names()))
-        first += len(spans[column.name])
-    return Features(first, encoder.feature_names, spans)
+    return as_groups({} if feature_groups is None else feature_groups, features_of(encoder), own)

@@ -1,63 +1,150 @@
 """Parquet and Feather, which is Arrow's file format."""
 
-import json
-import re
+import base64
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
+from importlib import import_module
+from typing import IO, Any
 
 import polars as pl
 
 from .._tables.data import BLOCK_CELLS, ReadOptions, Table, column_names, numbered
+from .._tables.declared import (
+    PandasNotes,
+    dictionary_levels,
+    enum_levels,
+    from_arrow,
+    is_category,
+    is_dictionary,
+)
 from .._tables.messages import InputError
 from . import limits
 from .source import Source
 
-_PANDAS_INDEX = re.compile(r'"index_columns": *(?=\[)')
+# The columns that are Arrow dictionaries, with their levels if those are in a declared order.
+_Dictionaries = dict[str, pl.Series | None]
+# pyarrow's errors extend the built-in ones.
+_FAULTS = (
+    *(pl.exceptions.PolarsError, pl.exceptions.PanicException),
+    *(OSError, ValueError, NotImplementedError),
+)
 
 
 def read_parquet(source: Source, options: ReadOptions) -> Iterator[Table]:
     with _readable(source.name, "Parquet"):
-        notes = pl.read_parquet_metadata(source.seekable()).get("pandas", "")
-        yield from _tables(source.name, pl.scan_parquet(source.seekable()), notes, options)
+        notes = PandasNotes.parse(pl.read_parquet_metadata(source.seekable()).get("pandas", ""))
+        scan = pl.scan_parquet(source.seekable())
+        n_rows = _checked_rows(source.name, scan)
+        declared = (
+            _parquet_dictionaries(source.seekable(), notes) if n_rows and _has_arrow() else {}
+        )
+        yield from _tables(source.name, _slices(scan, n_rows), notes, declared, options)
 
 
 def read_feather(source: Source, options: ReadOptions) -> Iterator[Table]:
     with _readable(source.name, "Feather"):
-        notes = source.head.decode(errors="replace")  # The file begins with its schema.
-        yield from _tables(source.name, pl.scan_ipc(source.seekable()), notes, options)
+        notes = PandasNotes.parse(source.head.decode(errors="replace"))  # The schema is first.
+        scan = pl.scan_ipc(source.seekable())
+        n_rows = _checked_rows(source.name, scan)
+        declared = (
+            _feather_dictionaries(source.seekable(), notes) if n_rows and _has_arrow() else {}
+        )
+        # polars refuses the gaps in a category that pandas wrote.
+        frames = _feather_batches(source.seekable()) if declared else _slices(scan, n_rows)
+        yield from _tables(source.name, frames, notes, declared, options)
 
 
-def _tables(file: str, scan: pl.LazyFrame, notes: str, options: ReadOptions) -> Iterator[Table]:
-    schema = scan.collect_schema()
-    limits.check_count(file, len(schema), "columns", limits.MAX_COLUMNS)
-    n_rows = scan.select(pl.len()).collect().item()
-    limits.check_count(file, n_rows * len(schema), "cells", limits.MAX_CELLS)
-    names, index = dict(zip(column_names(schema.names()), schema, strict=True)), _index(notes)
-    nominal = [name for name in names if schema[names[name]] in (pl.Categorical, pl.Enum)]
-    roles = {name: "index" for name in names if names[name] in index}
+def _has_arrow() -> bool:
+    """polars knows dictionaries only of text, and not their order. pyarrow tells the rest."""
+    try:
+        return bool(import_module("pyarrow.parquet"))
+    except ImportError:
+        return False
 
+
+def _checked_rows(file: str, scan: pl.LazyFrame) -> int:
+    width = len(scan.collect_schema())
+    limits.check_count(file, width, "columns", limits.MAX_COLUMNS)
+    n_rows: int = scan.select(pl.len()).collect().item()
+    limits.check_count(file, n_rows * width, "cells", limits.MAX_CELLS)
+    return n_rows
+
+
+def _slices(scan: pl.LazyFrame, n_rows: int) -> Iterator[pl.DataFrame]:
     # Each slice decodes whole row groups, so small slices would decode them many times.
-    step = max(BLOCK_CELLS // max(1, len(schema)), 2**15)
-    for start in range(0, n_rows, step):
-        frame = scan.slice(start, step).collect()
-        frame.columns = list(names)
+    step = max(BLOCK_CELLS // max(1, len(scan.collect_schema())), 2**15)
+    return (scan.slice(start, step).collect() for start in range(0, n_rows, step))
+
+
+def _feather_batches(file: IO[bytes]) -> Iterator[pl.DataFrame]:
+    import pyarrow as pa
+
+    feather = pa.ipc.open_file(file)
+    for batch in map(feather.get_batch, range(feather.num_record_batches)):
+        yield pl.DataFrame(dict(zip(batch.schema.names, map(from_arrow, batch), strict=True)))
+
+
+def _parquet_dictionaries(file: IO[bytes], notes: PandasNotes) -> _Dictionaries:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    parquet = pq.ParquetFile(file)
+    stored = (parquet.metadata.metadata or {}).get(b"ARROW:schema")
+    schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(stored))) if stored else []
+    found: _Dictionaries = {one.name: None for one in schema if is_dictionary(one.type)}
+    # Parquet keeps the dictionary only of text, and has all of it in each group of rows.
+    if names := _ordered(parquet.schema_arrow, notes):
+        first = next(parquet.iter_batches(1, columns=names))
+        found |= {name: dictionary_levels([first[name]]) for name in names}
+    return found
+
+
+def _feather_dictionaries(file: IO[bytes], notes: PandasNotes) -> _Dictionaries:
+    import pyarrow as pa
+
+    feather = pa.ipc.open_file(file)
+    found: _Dictionaries = {one.name: None for one in feather.schema if is_dictionary(one.type)}
+    if names := _ordered(feather.schema, notes):
+        first = feather.get_batch(0)
+        found |= {name: dictionary_levels([first[name]]) for name in names}
+    return found
+
+
+def _ordered(schema: Any, notes: PandasNotes) -> list[str]:
+    fields = [one for one in schema if is_dictionary(one.type)]
+    return [one.name for one in fields if one.type.ordered or one.name in notes.categories]
+
+
+def _tables(
+    file: str,
+    frames: Iterator[pl.DataFrame],
+    notes: PandasNotes,
+    dictionaries: _Dictionaries,
+    options: ReadOptions,
+) -> Iterator[Table]:
+    first_row = 1
+    for frame in frames:
+        orders: dict[str, pl.Series] = {}
+        nominal, roles, names = set(), {}, column_names(frame.columns)
+        for name, (stored, dtype) in zip(names, frame.schema.items(), strict=True):
+            if stored in dictionaries or stored in notes.categories or is_category(dtype):
+                nominal.add(name)
+            for order in (dictionaries.get(stored), enum_levels(dtype)):
+                orders |= {} if order is None else {name: order}
+            if stored in notes.index_columns:
+                roles[name] = "index"
+        frame.columns = names
         yield Table(
             file=file,
-            lines=numbered(frame.height, start + 1),
+            lines=numbered(frame.height, first_row),
             unit="row",
             frame=frame,
             options=options,
             nominal=frozenset(nominal),
+            orders=orders,
             roles=roles,
         )
-
-
-def _index(notes: str) -> list[object]:
-    """The columns in which pandas or Dask stored their index."""
-    if found := _PANDAS_INDEX.search(notes):
-        with suppress(ValueError, RecursionError):
-            return list(json.JSONDecoder().raw_decode(notes, found.end())[0])
-    return []
+        first_row += frame.height
 
 
 def parquet_shape(file: str) -> tuple[int, int]:
@@ -70,6 +157,9 @@ def parquet_shape(file: str) -> tuple[int, int]:
 def _readable(file: str, kind: str) -> Iterator[None]:
     try:
         yield
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
+    except InputError:
+        raise
+    except _FAULTS as error:
         reason = str(error).partition("\n")[0]
-        raise InputError(f"{file} is not a readable {kind} file ({reason}).") from error
+        advice = " With pyarrow installed, it may be." if "dictionary key" in reason else ""
+        raise InputError(f"{file} is not a readable {kind} file ({reason}).{advice}") from error

@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from datetime import UTC, datetime
 from typing import TypeVar, cast
 
 import numpy as np
@@ -19,6 +20,8 @@ _Parsed = TypeVar("_Parsed")
 
 _PARSED_CELLS = 2**23  # Parsed at once, and kept: a smaller table is parsed only once.
 _NO_ROWS = np.empty(0, np.intp)
+EMPTY = "(empty)"  # A declared level that has no text.
+_MOMENT = re.compile(r"(\d{4}-\d\d-\d\d)[ T](\d\d:\d\d:\d\d)(?:\.([0-9]+))?(Z|[+-]\d\d:?\d\d)?")
 TRUTH = {"false": "0", "true": "1"}
 _SPREADSHEET_ERRORS = {
     *("#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"),
@@ -80,9 +83,20 @@ def same_key(name: str) -> str:
     """Equal for names that surely mean the same, such as 1, +1 and 1.0."""
     if whole := re.fullmatch(r"\+?(-?[0-9]+)(?:[.,]00?)?", name):
         return whole[1]
-    if day := re.fullmatch(r"(\d{4}-\d\d-\d\d)[ T]00:00:00(?:\.0+)?", name):
-        return day[1]
-    return name.lower() if name.lower() in ("true", "false") else name
+    return name.lower() if name.lower() in ("true", "false") else moment_key(name)
+
+
+def moment_key(name: str) -> str:
+    """Equal for one instant, in any zone and unit, and for a day and its midnight."""
+    if not (found := _MOMENT.fullmatch(name)):
+        return name
+    day, time, fraction, zone = found.groups("")
+    if zone:
+        with suppress(ValueError, OverflowError):
+            day, time = str(datetime.fromisoformat(f"{day} {time}{zone}").astimezone(UTC)).split()
+            time, zone = time.removesuffix("+00:00"), "Z"
+    key = f"{day} {time}" + f".{fraction}".rstrip("0").removesuffix(".") + zone
+    return key.removesuffix(" 00:00:00")
 
 
 @functools.lru_cache(1024)
@@ -142,8 +156,49 @@ def distinct_names(table: Table, name: str) -> tuple[list[str | None], NDArray[n
         missing = {spelling.strip().lower() for spelling in table.options.missing}
     if stored_type(table, name).is_float():  # A stored -1 is spelt -1.0.
         missing = missing | set(map(str, _missing_codes(table)))
-    names = map(clean, texts)
+    names = map(clean, _as_levels(texts, stored_type(table, name)))
     return [None if name.lower() in missing or not name else name for name in names], places
+
+
+@_once
+def declared_names(table: Table, name: str) -> tuple[list[str | None], NDArray[np.intp]]:
+    """Like `distinct_names`, but each is taken as it is spelt, and only a null is missing."""
+    if not is_stored_text(table, name):
+        return distinct_names(table, name)
+    texts, places = spellings(table, name)
+    names = [text or None for text in texts]
+    if isinstance(table.frame, pl.DataFrame) and "" in texts:
+        empty = (table.frame[name].cast(pl.String) == "").fill_null(False).to_numpy()
+        if empty.any():
+            names, places = [*names, EMPTY], np.where(empty, len(names), places)
+    missing = {spelling.strip().lower() for spelling in table.options.missing}
+    return [None if one and one.strip().lower() in missing else one for one in names], places
+
+
+def declared_order(table: Table, name: str) -> list[str]:
+    """The levels as `declared_names` has them, if the format gives them an order."""
+    if (levels := table.orders.get(name)) is None:
+        return []
+    texts = _as_text(table, levels).drop_nulls().to_list()
+    return [text or EMPTY for text in _as_levels(texts, levels.dtype)]
+
+
+def _as_levels(texts: list[str], dtype: pl.DataType) -> list[str]:
+    """Each library has its own unit of time, and pandas has no type for dates."""
+    if dtype != pl.Datetime:
+        return texts
+    cells = (
+        pl.Series(texts, dtype=pl.String)
+        .str.replace(r"(\.\d{3})($|[+-])", "${1}000${2}")
+        .str.replace(r"(\.\d{6})000", "${1}")
+        .str.replace(r"\.0{6}([+-])", "${1}")
+    )
+    days = cells.str.strip_suffix(" 00:00:00.000000")
+    return (cells if days.str.contains(" ").any() else days).to_list()
+
+
+def is_stored_text(table: Table, name: str) -> bool:
+    return stored_type(table, name) in (pl.String, pl.Categorical, pl.Enum)
 
 
 def stored_type(table: Table, name: str) -> pl.DataType:

@@ -12,15 +12,16 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from .cells import TRUTH, Numbers, cell_at, distinct_names, numbers, spellings, stored_type
+from .cells import EMPTY, TRUTH, Numbers, cell_at, distinct_names, numbers, spellings, stored_type
 from .data import Table
-from .levels import MISSING, UNSEEN, Levels
+from .levels import MISSING, UNSEEN, Levels, natural_order
 from .messages import InputError, counted, flag, for_shell, quoted, some, warn
 from .notation import quantities, times
 
 Features: TypeAlias = Any  # Dense or CSR. SciPy is imported only for models that need it.
 
 NO_VALUE = ""  # The level of a category's missing cells.
+_MISSING_TITLE = "(missing)"
 _FAR = 5  # Times the training range, by which a value lies outside it to draw a warning.
 _TINY = 100  # Or times smaller than the least of values that kept well away from zero.
 DENSE_WIDTH = 8  # Features from one column, beyond which nearly all of them are zero.
@@ -176,15 +177,46 @@ class Category:
     kind: ClassVar[str] = "category"
     name: str
     levels: list[str]
-    has_reference: bool  # Whether the first level goes without an indicator.
+    has_reference: bool  # Whether a level, the baseline, goes without an indicator.
+    reference: int = 0  # Which one.
+    declared: bool = False  # Whether the levels were, so that their spelling is believed.
+    order: Sequence[str] = ()  # Those that occur, if their order was declared.
+
+    def __post_init__(self) -> None:
+        if not (0 <= self.reference < len(self.levels) and set(self.order) <= set(self.levels)):
+            raise TypeError("a level is unknown")
 
     @cached_property
     def _known(self) -> Levels:
-        return Levels(self.levels)
+        return Levels(self.levels, self.declared)
+
+    @property
+    def baseline(self) -> str | None:
+        return self.levels[self.reference] if self.has_reference else None
+
+    def in_order(self) -> list[str]:
+        """The levels as they were declared, or else sorted. Missing is last."""
+        rest = set(self.levels) - {*self.order, NO_VALUE}
+        return [*self.order, *natural_order(rest), *[NO_VALUE] * (NO_VALUE in self.levels)]
+
+    def place_of(self, level: Any) -> int | None:
+        """Among `levels`, of a value of any type that a user gives. None stands for missing."""
+        text = _MISSING_TITLE if level is None else str(level) or EMPTY
+        is_spelt = self.declared and isinstance(level, str)
+        place = self._known.exact_code(text) if is_spelt else self._known.code(text)
+        if place == UNSEEN and text == _MISSING_TITLE and NO_VALUE in self.levels:
+            return self.levels.index(NO_VALUE)
+        return None if place == UNSEEN else place
+
+    @staticmethod
+    def title(level: str) -> str:
+        return level or _MISSING_TITLE
+
+    def feature_name(self, level: str) -> str:
+        return f"{self.name}={self.title(level)}"
 
     def feature_names(self) -> list[str]:
-        levels = self.levels[self.has_reference :]
-        return [f"{self.name}={level or '(missing)'}" for level in levels]
+        return [self.feature_name(level) for level in self.levels if level != self.baseline]
 
     def encode(self, table: Table, name: str, gaps: Gaps) -> Features:
         codes, unseen = self._known.codes(table, name)
@@ -194,7 +226,10 @@ class Category:
         if unseen:
             gaps.unseen[self.name] += int(np.sum(codes == UNSEEN))
             gaps.examples.setdefault(self.name, unseen[0])
-        positions = np.where(codes == MISSING, 0, codes) - self.has_reference
+        positions = np.where(codes == MISSING, 0, codes)
+        if self.has_reference:
+            is_after = positions > self.reference
+            positions = np.where(positions == self.reference, -1, positions - is_after)
         width = len(self.levels) - self.has_reference
         if width <= DENSE_WIDTH:
             return (positions == np.arange(width)[:, None]).T

@@ -150,6 +150,7 @@ class Table(Rows):
     decimal: str | None = "."  # None when the file does not show which mark it uses.
     target: str | None = None  # The column that the format sets aside for labels.
     nominal: frozenset[str] = frozenset()  # Columns that the format declares as categories.
+    orders: Mapping[str, pl.Series] = field(default_factory=dict)  # Their levels, if it has them.
     roles: Mapping[str, str] = field(default_factory=dict)  # Or as "text", "index" or "nested".
     marks_missing: bool = False  # Whether the format does, so that NA is a name like any other.
     dialect: Dialect = Dialect()
@@ -179,11 +180,26 @@ class Table(Rows):
             raise InputError(f"{quoted(name)} could be any of {some(alike)} in {self.file}.")
         return alike[0] if alike else None
 
+    def twin(self, name: str) -> str | None:
+        """What `column_names` made of a second column of that name."""
+        return self._twins.get(name)
+
+    @cached_property
+    def _twins(self) -> dict[str, str]:
+        marked = ((name, f" (column {place})") for place, name in enumerate(self.names, 1))
+        twins = {name.removesuffix(mark): name for name, mark in marked if name.endswith(mark)}
+        return {name: twins[name] for name in twins.keys() & self.names}
+
     def resolve(self, name: str, option: str) -> str:
         """The column that a user means by a name, or by a position from 1 (-1 is the last)."""
         position = int(name) if re.fullmatch(r"-?\d+", name) else 0
         # Hyphens do not matter in a name, so -1 would find a column called 1.
         if (position >= 0 or name in self.names) and (found := self.find(name)):
+            if self.twin(found):
+                raise InputError(
+                    f"{option}: {self.file} has several columns named {quoted(found)}. Give the "
+                    f"position of one, such as {self.names.index(found) + 1}."
+                )
             return found
         if 0 < abs(position) <= len(self.names):
             return self.names[position - 1 if position > 0 else position]

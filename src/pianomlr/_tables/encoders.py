@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._validation.names import doubled, name_key, name_keys
 from .cells import is_number
 from .columns import (
     DENSE_WIDTH,
@@ -23,7 +24,10 @@ from .columns import (
 )
 from .data import Dialect, Matrix, ReadOptions, Table, batches
 from .index import marked_index
-from .messages import InputError, counted, for_shell, some, warn
+from .messages import InputError, counted, for_shell, quoted, some, warn
+
+# Saved only if they are set, so that a model which needs none opens in earlier releases too.
+_IF_SET = ("reference", "declared", "order", "numbered")
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,7 @@ class TableEncoder:
     target: str | None = None
     target_position: int = -1
     dialect: Dialect | None = field(default_factory=Dialect)  # None if release 0.1.0 read it.
+    numbered: bool = False  # Whether x0, x1, ... were the columns 0, 1, ... of a pandas frame.
     # Columns whose weights are all zero. They are not read, so a file need not have them.
     idle: frozenset[str] = field(default=frozenset(), kw_only=True)
 
@@ -93,12 +98,12 @@ class TableEncoder:
         """What `table` calls each column that is needed, and its target if it has one."""
         target = table.resolve(target, "--target") if target else None
         if table.has_header:
-            found = [table.find(column.name) for column in self._needed]
+            found = [self._find(table, column.name) for column in self._needed]
             absent = [c.name for c, name in zip(self._needed, found, strict=True) if name is None]
             if not absent:
                 names = [name for name in found if name]
                 return names, target or self._target_by_name(table)
-            if self.has_header:
+            if self.has_header or (self.numbered and any(found)):
                 raise InputError(
                     f"{table.file} lacks {counted(len(absent), 'column')} that the model needs: "
                     f"{some(absent)}. Its columns are {some(table.names, 15)}"
@@ -106,9 +111,25 @@ class TableEncoder:
                 )
         return self._match_by_position(table, target or table.target)
 
+    def _find(self, table: Table, name: str) -> str | None:
+        """Another spelling will do, unless it could as well be of another training column."""
+        found = table.find(name)
+        if found is None or (found != name and name_key(name) in self._shared_keys):
+            return None
+        if (twin := table.twin(found)) and twin not in self.others:
+            raise InputError(
+                f"{table.file} has several columns named {quoted(found)}, so it is open which one "
+                "the model needs. Rename or remove the others."
+            )
+        return found
+
+    @cached_property
+    def _shared_keys(self) -> set[str]:
+        return set(doubled(name_keys([*self.others, *filter(None, [self.target])])))
+
     def _target_by_name(self, table: Table) -> str | None:
         if self.target is not None:
-            return table.find(self.target)
+            return self._find(table, self.target)
         spare = set(table.names) - set(marked_index(table))
         spare -= {table.find(column.name) for column in self.columns}
         return spare.pop() if len(spare) == 1 else None
@@ -259,4 +280,5 @@ class MatrixEncoder:
 
 
 def _fields(value: Number | Category | Text | TableEncoder | MatrixEncoder) -> dict[str, Any]:
-    return {name: getattr(value, name) for name in value.__match_args__}
+    fields = {name: getattr(value, name) for name in value.__match_args__}
+    return {name: held for name, held in fields.items() if name not in _IF_SET or held}

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Container, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,12 +11,21 @@ import polars as pl
 from numpy.typing import NDArray
 
 from . import notation
-from .cells import cell_at, distinct_names, numbers, plain_numbers, spellings, stored_type
+from .cells import (
+    cell_at,
+    declared_order,
+    distinct_names,
+    moment_key,
+    numbers,
+    plain_numbers,
+    spellings,
+    stored_type,
+)
 from .columns import NO_VALUE, WORD, Category, Column, Number, Text, stray_error
 from .data import Table, batches
 from .index import index_columns
 from .levels import by_frequency, count_levels, warn_of_lookalikes
-from .messages import InputError, counted, flag, quoted, some, warn
+from .messages import InputError, counted, flag, for_shell, quoted, some, warn
 
 _SAFE_EXPONENT = 400  # Of two: numbers within it can be squared and summed as they are.
 _ENOUGH_ROWS = 20  # With fewer, values that are all different mean nothing.
@@ -51,6 +60,9 @@ class Preparation:
     standardize: bool = True
     full_rank: bool = False  # Without a penalty, every category needs a reference level.
     named: Container[str] = ()  # Asked for by name, and so used even if they are an index.
+    intercept: bool = True  # Without one, nothing would stand for a level that was left out.
+    baseline: Mapping[str, Any] = field(default_factory=dict)
+    bounds: Any = None  # The estimator's.
 
 
 class _Numeric(NamedTuple):
@@ -127,7 +139,7 @@ def _plan(table: Table, name: str, choices: Preparation, is_index: bool) -> _Out
         kind = "text" if _is_text(counts) else "category"
     if kind == "text":
         return _text(table, name, len(table) - counts.total())
-    return _category(table, name, choices.full_rank)
+    return _category(table, name, choices)
 
 
 def _numeric(table: Table, name: str, forced: bool) -> _Numeric | None:
@@ -267,7 +279,7 @@ def _number(table: Table, column: _Numeric, measures: _Measures, choices: Prepar
     if missing == values.size:
         return _unused(name, "no numbers" if forced else "no values")
     if low == high and missing and not forced:  # A tick or a blank: the mean would erase it.
-        return _category(table, name, choices.full_rank)
+        return _category(table, name, choices)
     if not (forced or is_time or unit) and _is_identifier(name, values, high - low):
         warn(
             f"Column {quoted(name)} looks like an identifier, which says nothing about new rows. "
@@ -315,23 +327,43 @@ def _is_text(counts: Counter[str]) -> bool:
     return bool(np.mean(words) >= 2.5) and len(counts) > max(5, counts.total() / 3)
 
 
-def _category(table: Table, name: str, full_rank: bool) -> _Outcome:
+def _category(table: Table, name: str, choices: Preparation) -> _Outcome:
     counts = count_levels(table, name)
     values, missing = by_frequency(counts), len(table) - counts.total()
-    if len(values) == 1 and not missing:
+    if len(values) == 1 and not missing and choices.intercept:
         return _unused(name, f"always {quoted(values[0])}")
     warn_of_lookalikes(name, values)
-    if len(values) == 1:
-        detail = f"{quoted(values[0])} against missing"
-        return Category(name, [NO_VALUE, *values], True), Decision(
-            name, "category", detail, missing
-        )
+    if missing and name not in table.nominal:
+        _warn_of_two_gaps(table, name)
     levels = [*values, NO_VALUE] if missing else values
-    has_reference = full_rank or len(levels) == 2
-    detail = f"{len(values):,} values, one-hot: {some(values, 3)}"
-    detail += f"; against {quoted(values[0])}" if has_reference else ""
-    detail += "; missing is one more" if missing else ""
-    return Category(name, levels, has_reference), Decision(name, "category", detail, missing)
+    levels = levels[::-1] if len(values) == 1 else levels  # A tick is compared with a blank.
+    has_reference = choices.intercept and (choices.full_rank or len(levels) == 2)
+    spelt = {moment_key(value): value for value in values}
+    order = [spelt[key] for key in map(moment_key, declared_order(table, name)) if key in spelt]
+    category = Category(name, levels, has_reference, 0, name in table.nominal, order or ())
+    return category, Decision(name, "category", describe(category), missing)
+
+
+def describe(category: Category) -> str:
+    values, baseline = [level for level in category.levels if level], category.baseline
+    if len(values) == 1 and baseline == NO_VALUE:
+        return f"{quoted(values[0])} against missing"
+    detail = f"{counted(len(values), 'value')}, one-hot: {some(values, 3)}"
+    detail += "" if baseline is None else f"; against {quoted(category.title(baseline))}"
+    return detail + ("; missing is one more" if NO_VALUE in category.levels else "")
+
+
+def _warn_of_two_gaps(table: Table, name: str) -> None:
+    """Where gaps have a mark of their own, the text NA may well be a value."""
+    if isinstance(table.frame, pl.DataFrame) and table.frame[name].has_nulls():
+        pairs = zip(spellings(table, name)[0], distinct_names(table, name)[0], strict=True)
+        taken = [text for text, found in pairs if found is None and text.strip()]
+        if taken and stored_type(table, name) == pl.String and not table.options.missing:
+            cure = for_shell(f"give {flag('--not-missing', taken[0])}", "make it categorical")
+            warn(
+                f"Column {quoted(name)} has nulls, and {some(taken)} counts as missing too. "
+                f"If that is a value, {cure}."
+            )
 
 
 def _text(table: Table, name: str, missing: int) -> _Outcome:

@@ -88,7 +88,7 @@ def training_labels(
     if rare := [name for name in names if counts[name] == 1]:
         warn(f"{counted(len(rare), 'class has', 'classes have')} a single row: {some(rare)}.")
 
-    codes, _ = Levels(names).codes(table, target)
+    codes, _ = Levels(names, target in table.nominal).codes(table, target)
     report_unlabelled(table, target, codes == MISSING)
     # Numbers that the format stores as floats are classes 1 and 2, not "1.0" and "2.0".
     plain = list(map(same_key, names)) if stored_type(table, target).is_float() else names

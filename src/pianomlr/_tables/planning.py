@@ -1,12 +1,15 @@
 """From a training table and the user's choice of columns to an encoder and the features."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
-from .columns import KINDS, Features, Gaps
+from .baselines import with_baselines
+from .columns import KINDS, Category, Features, Gaps
 from .data import Table
 from .encoders import TableEncoder
 from .index import index_columns
-from .kinds import Decision, Preparation, plan_columns
+from .kinds import Decision, Preparation, describe, plan_columns
 from .messages import InputError, for_shell, quoted
 
 
@@ -16,8 +19,12 @@ def choose_columns(
     chosen: Mapping[str, Sequence[str]],
     standardize: bool = True,
     full_rank: bool = False,
+    **indicators: Any,
 ) -> Preparation:
-    """`chosen` lists the table's own names under any of use, drop, number, category and text."""
+    """`chosen` lists the table's own names under any of use, drop, number, category and text.
+
+    `indicators` are the further fields of `Preparation`.
+    """
     kinds: dict[str, str] = {}
     for kind in KINDS:
         for name in chosen.get(kind, ()):
@@ -28,7 +35,8 @@ def choose_columns(
         if target in chosen.get(option, ()):
             raise InputError(f"--{option}: {quoted(target)} is the target, not a feature.")
     use = set(chosen.get("use") or table.names) - set(chosen.get("drop", ()))
-    return Preparation(target, use, kinds, standardize, full_rank, named=set(chosen.get("use", ())))
+    named = set(chosen.get("use", ()))
+    return Preparation(target, use, kinds, standardize, full_rank, named, **indicators)
 
 
 def plan_and_encode(
@@ -42,6 +50,9 @@ def plan_and_encode(
     position = -1 if target is None else names.index(target)
     others = [name for name in names if name != target]
     encoder = TableEncoder(columns, others, table.has_header, target, position, table.dialect)
+    encoder = with_baselines(encoder, choices.baseline, choices.bounds)
+    details = {one.name: describe(one) for one in encoder.columns if isinstance(one, Category)}
+    decisions = [replace(d, detail=details[d.name]) if d.name in details else d for d in decisions]
     gaps = Gaps()
     features = encoder.encode(table, gaps, target)
     gaps.report()

@@ -101,14 +101,16 @@ class Features:
 
 def without_index(argument: str, value: Any, features: Features, classes: NDArray[Any]) -> Any:
     """The same setting for a model file, which keeps no index of pandas."""
-    if argument == "bounds" and isinstance(value, list | tuple) and any(map(_has_index, value)):
+    if argument == "bounds" and has_index(value):
         sides = (features.keyed(argument, side) for side in value)
         return tuple(_by_class("a side", side, classes) for side in sides)
     return features.keyed(argument, value)
 
 
-def _has_index(value: Any) -> bool:
-    return is_pandas_series(value) or is_pandas_dataframe(value)
+def has_index(bounds: Any) -> bool:
+    """Whether either side is of pandas."""
+    sides = bounds if isinstance(bounds, list | tuple) else ()
+    return any(is_pandas_series(side) or is_pandas_dataframe(side) for side in sides)
 
 
 def as_factors(factors: Any, features: Features) -> Any:
