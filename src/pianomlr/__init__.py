@@ -9,6 +9,7 @@ if _TYPE_CHECKING:
     from ._compat.drop_in.logistic import LogisticRegression
     from ._compat.drop_in.logistic_cv import LogisticRegressionCV
     from ._display.effects import plot_marginal_effects
+    from ._display.margins import plot_margins
     from ._display.plots import plot_convergence, plot_cv, plot_path, plot_weights
     from ._estimators.classifier import PianoClassifier
     from ._estimators.cv import PianoClassifierCV
@@ -36,6 +37,7 @@ __all__ = [
     "plot_convergence",
     "plot_cv",
     "plot_marginal_effects",
+    "plot_margins",
     "plot_path",
     "plot_weights",
     "solve",
@@ -58,6 +60,7 @@ _HOMES = {
     "plot_convergence": "._display.plots",
     "plot_cv": "._display.plots",
     "plot_marginal_effects": "._display.effects",
+    "plot_margins": "._display.margins",
     "plot_path": "._display.plots",
     "plot_weights": "._display.plots",
     "solve": "._estimators.solve",

@@ -150,6 +150,8 @@ def test_inference_is_in_the_columns_own_units(plots, monkeypatch, deferred, int
     pd.testing.assert_frame_equal(*map(pd.DataFrame, effects), rtol=1e-4)
 
     without = unpenalised(fit_intercept=intercept).fit(frame[["height", "width"]], y, **rows)
+    assert found.tests["chi2"][1] == found.wald("soil")["chi2"]
+    found = model.summary(frame, y, **rows)
     assert found.tests["term"].tolist() == ["height", "soil", "width"]
     assert found.tests["df"].tolist() == [2, 6 - 2 * intercept, 2]
     assert found.tests["chi2"][1] == pytest.approx(2 * (without.objective_ - plain.objective_))
@@ -168,7 +170,7 @@ def test_an_old_file_has_its_table_in_own_units(plots, tmp_path):
     frame, y = plots
     model = TableClassifier(unpenalised()).fit(frame, y)
     whole = model.summary().table
-    for key in ("joint", "centre", "null_log_likelihood"):
+    for key in ("root", "centre", "null_log_likelihood"):
         del model.classifier._inference[key]
     model.save(tmp_path / "m")
     old = pianomlr.load(tmp_path / "m")

@@ -61,6 +61,10 @@ def test_statsmodels_agrees(draw, m, base, intercept, kind):
     assert summary.pseudo_r2 == pytest.approx(result.prsquared, abs=1e-6)
 
     chi2 = [2 * (result.llf - theirs(np.delete(X, column, 1)).llf) for column in range(4)]
+    if kind != "model":
+        places = np.arange(result.params.size).reshape(m - 1, -1)[:, intercept:].T
+        tested = (result.wald_test(np.eye(result.params.size)[at], scalar=True) for at in places)
+        chi2 = [test.statistic / factor for test in tested]
     assert list(summary.tests) == ["term", "chi2", "df", "p"]
     assert summary.tests["df"].tolist() == [m - 1] * 4
     assert_allclose(summary.tests["chi2"], chi2, atol=1e-6)
@@ -113,7 +117,7 @@ def test_offsets_against_numerical_derivatives(draw, m):
     assert_allclose(summary.covariance, influence.T @ influence, atol=1e-6)
     assert summary.pseudo_r2 == pytest.approx(1 - best(design) / best(design[:, :1]))
     chi2 = [2 * (best(design) - best(np.delete(design, column, 1))) for column in (1, 2)]
-    assert_allclose(summary.tests["chi2"], chi2, atol=1e-6)
+    assert_allclose(model.summary(X, y, offset=offset).tests["chi2"], chi2, atol=1e-6)
     found, jacobian = model.marginal_effects(X, offset=offset), derivative(effects, theta)
     assert_allclose(found["effect"], effects(theta), atol=1e-7)
     assert_allclose(found["std_error"] ** 2, np.diag(jacobian @ -bread @ jacobian.T), rtol=1e-4)
@@ -241,7 +245,7 @@ def test_a_model_with_only_each_terms_own_covariance(draw):
     X, y = draw()
     model = fit(X, y)
     whole = model.summary(reference=1)
-    later = ("joint", "centre", "null_log_likelihood")
+    later = ("root", "centre", "null_log_likelihood")
     model._inference = {key: value for key, value in model._inference.items() if key not in later}
     for summary in (model.summary(reference=1), model.summary(X[:9], y[:9], reference=1)):
         assert_allclose(summary.table["std_error"], whole.table["std_error"])

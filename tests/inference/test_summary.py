@@ -93,7 +93,8 @@ def test_weights_count_as_repeated_rows(draw):
     weighted = likelihood_fit(X, y, weight).summary()
     assert_same_inference(weighted, likelihood_fit(X.repeat(weight, 0), y.repeat(weight)).summary())
     assert weighted.notes == []
-    assert "fractions" in likelihood_fit(X, y, weight / 3).summary().notes[0]
+    with pytest.warns(UserWarning, match="survey"):
+        assert "fractions" in likelihood_fit(X, y, weight / 3).summary().notes[0]
 
 
 def test_storage_and_inert_options_change_nothing(draw):

@@ -51,7 +51,7 @@ def plot_marginal_effects(effects: Any, ax: Axes | None = None, *, top: int = 12
     ax.axvline(0, color="0.25", linewidth=0.8)
     ax.set_yticks(np.arange(len(names)), [_short(name) for name in names], **_PLAIN)
     ax.set_ylim(len(names) - 0.5, -0.5)
-    ax.set_xlabel("mean change in probability, per unit of the term")
+    ax.set_xlabel("mean change in probability, per unit or from the baseline")
     _legend(ax, handles, classes, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 

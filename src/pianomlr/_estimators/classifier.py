@@ -57,6 +57,10 @@ class PianoClassifier(LinearModel):
     penalty_factor : array of shape (features,), or a dict or series by column, optional
         Multiplies each feature's penalty. A feature with 0 is unpenalised, uncounted and always in.
         Columns that are not named have 1.
+    firth : bool
+        With `alpha=0`, take half the log determinant of the information off the objective. The
+        weights are then less biased, and finite under separation. `tol` is absolute. The limits are
+        2,000 parameters, and 1e11 for the rows times their square.
     fit_intercept : bool
         The intercept is never penalised or counted, and sums to zero over the classes.
     standardize : bool
@@ -132,6 +136,7 @@ class PianoClassifier(LinearModel):
         prove: bool = False,
         bounds: Any = None,
         feature_groups: Any = None,
+        firth: bool = False,
     ) -> None:
         self.alpha = alpha
         self.C = C
@@ -156,6 +161,7 @@ class PianoClassifier(LinearModel):
         self.prove = prove
         self.bounds = bounds
         self.feature_groups = feature_groups
+        self.firth = firth
         self.checkpoint = checkpoint
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:

@@ -15,7 +15,6 @@ from sklearn.exceptions import NotFittedError
 
 from .._fitting.weightless import over_weighted_classes
 from .._inference.scores import class_scores, log_softmax, softmax, top_classes
-from .._inference.summary import ModelSummary
 from .._inference.wald import Inference
 from .._runtime.types import Floats, Mask, Matrix
 from .._solvers.result import History
@@ -24,7 +23,7 @@ from .._validation.arguments import check_number
 from .._validation.frames import column_title, warn_of_misalignment
 from .._validation.inputs import as_matrix, is_dask, is_ready
 from .._validation.targets import as_offset, count_hits, count_labels, is_table
-from .analysis import Analysis
+from .analysable import Analysable
 from .features import check_features, record_features
 
 if TYPE_CHECKING:
@@ -45,7 +44,7 @@ class _PenaltyName:
         return "l1" if selects else "l2"
 
 
-class LinearModel(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore[misc]
+class LinearModel(Analysable, Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore[misc]
     coef_: Matrix
     intercept_: Floats
     classes_: NDArray[Any]
@@ -108,66 +107,6 @@ class LinearModel(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore[mis
         from .._distributed.predict import accuracy
 
         return accuracy(self, X, y, sample_weight)
-
-    def summary(
-        self,
-        X: Any = None,
-        y: Any = None,
-        sample_weight: Any = None,
-        offset: Any = None,
-        *,
-        reference: Any = None,
-        level: float = 0.95,
-        top: int = 5,
-        feature_names: Any = None,
-        errors: str = "model",
-        clusters: Any = None,
-    ) -> ModelSummary:
-        """The features in use and each class's largest weights. Print it, or read its attributes.
-
-        An unpenalised fit also gets standard errors, z, p, intervals, odds ratios, AIC and BIC.
-
-        Parameters
-        ----------
-        X, y, sample_weight, offset : as given to `fit`, optional
-            For robust errors and likelihood-ratio tests, and for any errors of a large fit.
-        reference : a class, optional
-            The table compares the other classes with this one, by default the first.
-        level : float
-            Of the confidence intervals.
-        top : int
-            How many weights to list for each class.
-        feature_names : sequence of str, optional
-            By default the data frame's columns, or else x0, x1, ...
-        errors : {"model", "robust"}
-            From the information matrix, or the sandwich estimate HC0.
-        clusters : a label for each row, optional
-            Robust errors from the scores summed within each of G clusters, times G / (G - 1).
-        """
-        analysis = Analysis(self, X, y, sample_weight, offset, errors, clusters, feature_names)
-        return analysis.summary(reference, level, top)
-
-    def marginal_effects(
-        self,
-        X: Any,
-        level: float = 0.95,
-        *,
-        y: Any = None,
-        sample_weight: Any = None,
-        offset: Any = None,
-        feature_names: Any = None,
-        errors: str = "model",
-        clusters: Any = None,
-    ) -> dict[str, NDArray[Any]]:
-        """The derivative of each class's probability by each feature, averaged over the rows of X.
-
-        Returns a dict of arrays for a data frame: `class`, `term`, `effect`, `std_error`, `low`,
-        `high`. Errors come by the delta method; where `summary` has none they are NaN, and a
-        warning says why. The arguments are `summary`'s. Weights, and counts as y, weigh the mean.
-        With y or robust errors, the rows must be those of the fit.
-        """
-        analysis = Analysis(self, X, y, sample_weight, offset, errors, clusters, feature_names)
-        return analysis.marginal_effects(level)
 
     def to_sklearn(self) -> LogisticRegression:
         """A fitted `LogisticRegression` with the same predictions, for exporters and explainers.

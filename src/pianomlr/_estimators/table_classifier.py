@@ -12,7 +12,6 @@ from sklearn.base import BaseEstimator, ClassifierMixin, clone
 from sklearn.exceptions import NotFittedError
 
 from .._inference.ranking import feature_sizes
-from .._inference.summary import ModelSummary
 from .._inference.wald import is_valid
 from .._runtime.types import Floats
 from .._storage.model_file import save_estimator
@@ -30,6 +29,7 @@ from .._validation.arguments import check_flag
 from .._validation.frames import warn_of_misalignment
 from .._validation.inputs import as_sample_weight
 from .._validation.targets import encode_targets, is_table
+from .analysable import Analysable
 from .analysis import Analysis
 from .classifier import PianoClassifier
 from .own_units import hand_on_weights, in_own_units, with_numbers
@@ -38,7 +38,7 @@ from .table_settings import encoded_settings, tested_together
 _CHOICES = (*KINDS, "drop")
 
 
-class TableClassifier(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore[misc]
+class TableClassifier(Analysable, Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore[misc]
     """A classifier of data frames with numbers, categories, text, dates and missing values.
 
     It judges and encodes each column as `pianomlr fit` does, and `load` returns one for that
@@ -159,40 +159,6 @@ class TableClassifier(Upgraded, ClassifierMixin, BaseEstimator):  # type: ignore
         """The share of rows, or of their weight, whose class is predicted right."""
         warn_of_misalignment(X, y=y)
         return float(self._apply("score", X, y, sample_weight=sample_weight))
-
-    def summary(
-        self,
-        X: Any = None,
-        y: Any = None,
-        sample_weight: Any = None,
-        offset: Any = None,
-        *,
-        reference: Any = None,
-        level: float = 0.95,
-        top: int = 5,
-        feature_names: Any = None,
-        errors: str = "model",
-        clusters: Any = None,
-    ) -> ModelSummary:
-        """As `PianoClassifier.summary`, in the columns' own units."""
-        analysis = self._analysis(X, y, sample_weight, offset, errors, clusters, feature_names)
-        return analysis.summary(reference, level, top)
-
-    def marginal_effects(
-        self,
-        X: Any,
-        level: float = 0.95,
-        *,
-        y: Any = None,
-        sample_weight: Any = None,
-        offset: Any = None,
-        feature_names: Any = None,
-        errors: str = "model",
-        clusters: Any = None,
-    ) -> dict[str, NDArray[Any]]:
-        """As `PianoClassifier.marginal_effects`, in the columns' own units."""
-        analysis = self._analysis(X, y, sample_weight, offset, errors, clusters, feature_names)
-        return analysis.marginal_effects(level)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Writes one file, without pickle, for `pianomlr.load` and for the command line."""

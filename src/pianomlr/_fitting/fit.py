@@ -1,11 +1,13 @@
 """One fit, from its start to its record."""
 
+from functools import partial
 from os import PathLike
 
 from .._data import Weights
 from .._inference.wald import SELECTED, infer
 from .._objective.problem import Problem
 from .._runtime.memory import SPARSE_ADVICE, require_memory
+from .._solvers.firth import solve_firth
 from .._solvers.monitor import Monitor
 from .._solvers.registry import run
 from .._storage.checkpoint import Checkpoint
@@ -32,12 +34,13 @@ def fit(
     problem = options.problem(data)
     require_dense_coef(problem)
     start = start or problem.null_weights()
+    solve = solve_firth if options.firth else partial(run, options.solver)
     if checkpoint is None:
-        solution = run(options.solver, problem, start, monitor)
+        solution = solve(problem, start, monitor)
     else:
         file = Checkpoint(checkpoint, options, data, training.modelled)
         monitor.observer = file.observe
-        solution = run(options.solver, problem, file.read() or start, monitor)
+        solution = solve(problem, file.read() or start, monitor)
         file.write(solution.weights)
     warn_unless_converged(solution, training.modelled, training.columns)
     solution = relaxed(data, options, solution, monitor, relax)
@@ -51,7 +54,9 @@ def fit(
         solution.gap,
         solution.status,
         monitor.history,
-        {"withheld": SELECTED} if is_selected else infer(problem, solution, training.is_reweighted),
+        {"withheld": SELECTED}
+        if is_selected
+        else infer(problem, solution, training.is_reweighted, options.firth),
         data.summary.variance if options.standardize else None,
         training.weighted,
     )

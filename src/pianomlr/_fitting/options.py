@@ -45,6 +45,7 @@ class Options:
     random_state: Any = 0
     verbose: int = 0
     prove: bool = False
+    firth: bool = False
     # These two can be checked only against the data, so `matched` sets them.
     bounds: ClassBounds | None = None
     feature_groups: Indices | None = None
@@ -88,8 +89,10 @@ class Options:
             check_number("max_nonzero", self.max_nonzero, whole=True)
         if self.max_time is not None:
             check_number("max_time", self.max_time, most=np.inf)
-        for name in ("grouped", "fit_intercept", "standardize", "sparse_coef", "prove"):
+        for name in ("grouped", "fit_intercept", "standardize", "sparse_coef", "prove", "firth"):
             check_flag(name, getattr(self, name))
+        if self.firth:
+            self._check_firth()
         if self.prove and self._has_l0:
             raise ValueError("prove=True needs a convex penalty; max_nonzero and l0_alpha are not.")
         if self.bounds is not None and self._has_l0:
@@ -146,6 +149,16 @@ class Options:
             prove=bool(self.prove),
             seed=int(seed),
         )
+
+    def _check_firth(self) -> None:
+        if self.alpha or self._has_l0:
+            raise ValueError(
+                "firth=True takes no other penalty: give alpha=0, without max_nonzero or l0_alpha."
+            )
+        others = {"bounds": self.bounds is not None, "prove": self.prove}
+        for name, is_given in (others | {f"solver={self.solver!r}": self.solver != "auto"}).items():
+            if is_given:
+                raise ValueError(f"firth=True does not work with {name}.")
 
     @property
     def _has_l0(self) -> bool:

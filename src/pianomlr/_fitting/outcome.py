@@ -20,7 +20,7 @@ _CAUSES = {
     Status.NO_OPTIMUM: (
         "no optimum exists, because unpenalised features make some classes separable and the "
         "weights can grow for ever. The weights returned are finite; for stable ones, "
-        "set alpha > 0 and leave no zero in penalty_factor."
+        "set firth=True with alpha=0, or set alpha > 0 and leave no zero in penalty_factor."
     ),
 }
 

@@ -48,7 +48,8 @@ def likelihood_ratio_tests(
 
     # The model's own `tol` is relative, and too loose for many rows.
     whole = without(np.empty(0, np.int64))
-    df = np.array([information.freedom(features) for _, features in groups])
+    covariance = information.covariance()
+    df = np.array([covariance.freedom(features) for _, features in groups])
     rest = [without(group[1]) if free else np.nan for group, free in zip(groups, df, strict=True)]
     chi2 = np.maximum(2 * (whole - np.array(rest)), 0)
     names = np.array([name for name, _ in groups], dtype=object)

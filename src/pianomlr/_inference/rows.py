@@ -1,38 +1,33 @@
 """A fitted model's view of a block of rows."""
 
+from typing import NamedTuple
+
 import numpy as np
-from scipy import sparse
-from scipy.special import softmax
 
 from .._data import LocalData
+from .._objective.fisher import dense
 from .._runtime.types import Floats, Indices, Matrix
+from .scores import softmax
 
 
-def probabilities(
-    data: LocalData, rows: slice | Indices, coef: Matrix, intercept: Floats
-) -> Floats:
-    """Shape (rows, classes), also for two classes that share one score."""
-    scores = dense(data.X[rows] @ coef.T) + intercept
-    if data.targets.offset is not None:
-        scores += data.targets.offset[rows]
-    if scores.shape[1] == 1:
-        scores = np.column_stack([np.zeros(len(scores)), scores])
-    return np.asarray(softmax(scores, axis=1))
+class Fitted(NamedTuple):
+    coef: Matrix
+    intercept: Floats
+
+    def probabilities(self, data: LocalData, rows: slice | Indices, X: Matrix = None) -> Floats:
+        """Shape (rows, classes), also for two that share a score. `X` replaces their features."""
+        scores = dense((data.X[rows] if X is None else X) @ self.coef.T) + self.intercept
+        if data.targets.offset is not None:
+            scores += data.targets.offset[rows]
+        if scores.shape[1] == 1:
+            scores = np.column_stack([np.zeros(len(scores)), scores])
+        return softmax(scores)
 
 
-def terms(data: LocalData, rows: slice | Indices, centre: Floats) -> Floats:
-    """The centred features, and a last column of ones."""
-    x = dense(data.X[rows]) - centre
-    return np.column_stack([x, np.ones(len(x))])
-
-
-def outer_by_row(left: Floats, right: Floats) -> Floats:
-    products: Floats = np.einsum("ij,ik->ijk", left, right)
-    return products.reshape(len(left), left.shape[1] * right.shape[1])
-
-
-def dense(matrix: Matrix) -> Floats:
-    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix, np.float64)
+def residuals(data: LocalData, rows: slice | Indices, p: Floats) -> Floats:
+    """The weighted counts less those expected, of every class but the first."""
+    counts: Floats = data.targets.table[rows].toarray()
+    return (counts - data.targets.mass[rows, None] * p)[:, 1:]
 
 
 def weights_by_class(coef: Matrix) -> Floats:

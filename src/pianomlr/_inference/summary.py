@@ -1,6 +1,7 @@
 """What `summary()` returns."""
 
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from numbers import Real
 from types import MappingProxyType
@@ -8,11 +9,13 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtr, ndtri
+from scipy.special import chdtrc, ndtr, ndtri
 
 from .._runtime.types import Floats, Indices
+from .._runtime.warn import warn
 from .._validation.arguments import check_number
-from .information import uncentred_covariance
+from .covariance import Covariance
+from .likelihood_ratio import Groups
 from .ranking import (
     feature_namer,
     feature_sizes,
@@ -23,17 +26,22 @@ from .ranking import (
 )
 from .rows import weights_by_class
 from .text import Block, Table, as_html, as_text
-from .wald import Inference
+from .wald import Inference, joint_test
 
 _NAMES_SHOWN = 40
 _CLASSES_SHOWN = 30
 _INTERCEPT = "(intercept)"
-_FEW_CLUSTERS = 30  # with fewer, clustered errors are known to be too small
+_FEW_CLUSTERS = 30  # with fewer, beyond one in each further stratum, errors tend to be too small
 _NO_JOINT = (
     "This model was saved without the covariances between terms. For those, the pseudo-R² and "
     "any error that is missing, pass the training data: summary(X, y)."
 )
 _NO_TESTS = "Likelihood-ratio tests refit the model, so they need the training data: summary(X, y)."
+SURVEY_LIKE = (
+    "The weights look like a survey's, being large or having fractions, but these standard errors "
+    "take each for a number of observations, and may be far too small. For sampling weights, use "
+    "errors='survey', with the design's clusters and strata."
+)
 
 Columns = dict[str, NDArray[Any]]
 
@@ -52,8 +60,9 @@ class ModelSummary:
         `estimate`, `std_error`, `z`, `p`, `low`, `high`, `odds_ratio`, `odds_low`, `odds_high`
     reference : the class against which the table compares the others
     covariance : of the table's estimates, in the order of its rows
-    tests : a dict of arrays `term`, `chi2`, `df`, `p`: the likelihood-ratio test of each feature,
-        or of each group. It needs `summary(X, y)`, and refits once a term when it is first read.
+    tests : a dict of arrays `term`, `chi2`, `df`, `p`: the test of each feature, group or term
+        With the model's own errors it is of the likelihood ratio, which needs `summary(X, y)` and
+        refits once a term when it is first read. With other errors, or Firth's fit, it is `wald`.
     log_likelihood, aic, bic, pseudo_r2 : the last is McFadden's
     notes : why there is no table, and whatever else the reader should know
 
@@ -72,6 +81,9 @@ class ModelSummary:
     # The defaults serve summaries that were pickled before these existed.
     _inference: Mapping[str, Any] = MappingProxyType({})
     _test: Callable[[], Columns] | None = None
+    _groups: Groups = ()  # that `tests` lists
+    _terms: Groups = ()  # that `wald` knows as well
+    _parameters: Floats  # (features, classes - 1), against the first class
     _name: Callable[[int], str]
     _labels: list[Any]
     _heading: str
@@ -88,10 +100,12 @@ class ModelSummary:
         top: int,
         feature_names: Any,
         test: Callable[[], Columns] | None = None,
+        groups: Groups = (),
+        terms: Groups = (),
     ) -> None:
         check_number("top", top, whole=True)
         check_level(level)
-        self._inference, self._test = inference, test
+        self._inference, self._test, self._groups, self._terms = inference, test, groups, terms
         classes, coef = model.classes_, model.coef_
         base = 0 if reference is None else reference_position(classes, reference)
         self._name = feature_namer(model, feature_names, coef.shape[1])
@@ -120,6 +134,8 @@ class ModelSummary:
             self.notes.append(f"No standard errors or p-values: {inference['withheld']}")
             return
         self.table = _wald_table(model, inference, base, self._level, self._name)
+        by_class = weights_by_class(coef)
+        self._parameters = (by_class[1:] - by_class[0]).T
         self._counts = parameters, observations = inference["parameters"], inference["observations"]
         self.log_likelihood = float(inference["log_likelihood"])
         self.aic = float(2 * parameters - 2 * self.log_likelihood)
@@ -134,7 +150,7 @@ class ModelSummary:
 
     @cached_property
     def covariance(self) -> Floats | None:
-        if "joint" not in self._inference:
+        if Covariance.of(self._inference) is None:
             return None
         return _covariance(self._inference, self._labels.index(self.reference))
 
@@ -142,6 +158,8 @@ class ModelSummary:
     def tests(self) -> Columns | None:
         if self.table is None:
             return None
+        if self._groups and has_wald_tests(self._inference):
+            return self._wald_tests()
         if self._test is None:
             self.notes.append(_NO_TESTS)
             return None
@@ -149,12 +167,49 @@ class ModelSummary:
         if len(untested := np.flatnonzero(np.isnan(tests["chi2"]) & (tests["df"] > 0))):
             listed = _listed(untested, tests["term"].item)
             self.notes.append(f"No likelihood-ratio test of {listed}: a refit did not converge.")
-        if "errors" in self._inference:
-            self.notes.append(
-                "The likelihood-ratio tests are not robust: they take the model to be true, and "
-                "its observations to be independent."
-            )
         return tests
+
+    def wald(self, terms: str | Sequence[str]) -> dict[str, Any]:
+        """Wald's test, by this summary's covariance, that the `terms` have no weight in any class.
+
+        Give one name or a list: of a formula's terms, categories, groups or single features. A
+        term stands for its own columns, without those of its interactions. Returns a dict of
+        `chi2`, `df` and `p`. If the data allow no test, a warning says why, and `p` is NaN.
+        """
+        if self.table is None:
+            raise ValueError(self.notes[-1])
+        if not self._groups or Covariance.of(self._inference) is None:
+            raise ValueError(_NO_JOINT)
+        names = [terms] if isinstance(terms, str) or not np.iterable(terms) else list(terms)
+        if not names:
+            raise ValueError("wald needs at least one term.")
+        features = np.unique(np.concatenate([self._features_of(name) for name in names]))
+        chi2, df, reason = joint_test(dict(self._inference), self._parameters, features)
+        if reason:
+            warn(f"No test of {', '.join(names)}: {reason}.")
+        return {"chi2": chi2, "df": df, "p": float(chdtrc(df, chi2))}
+
+    def _features_of(self, name: Any) -> Indices:
+        single = {self._name(at): np.array([at]) for at in range(len(self._parameters))}
+        known = single | dict(self._terms) | dict(self._groups)
+        if isinstance(name, str) and name in known:
+            return known[name]
+        alike = [features for term, features in self._terms if _spelt(term) == _spelt(str(name))]
+        if len(alike) != 1:
+            listed = [term for term, _ in self._terms or self._groups]
+            shown = _listed(np.arange(len(listed)), lambda at: repr(listed[at]))
+            raise ValueError(f"wald: the model has no term {name!r}. Its terms are {shown}.")
+        return alike[0]
+
+    def _wald_tests(self) -> Columns:
+        names, inference = [name for name, _ in self._groups], dict(self._inference)
+        found = [joint_test(inference, self._parameters, features) for _, features in self._groups]
+        for name, (_, df, reason) in zip(names, found, strict=True):
+            if df and reason:
+                self.notes.append(f"No test of {name}: {reason}.")
+        chi2, freedom, _ = map(np.array, zip(*found, strict=True))
+        p = chdtrc(freedom, chi2)
+        return {"term": np.array(names, object), "chi2": chi2, "df": freedom, "p": p}
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the training rows, and so without `tests` unless they have been read."""
@@ -212,13 +267,31 @@ class ModelSummary:
         ]
         parameters, observations = self._counts
         errors = f", with {self._inference['errors']}" if "errors" in self._inference else ""
+        method = ", by Firth's fit" if "firth" in self._inference else ""
         explained = "" if self.pseudo_r2 is None else f", pseudo-R² {self.pseudo_r2:.4f}"
+        counted = "in all the weights" if "strata" in self._inference else "observations"
         return [
-            f"Log odds of each class against {self.reference}{errors}:",
+            f"Log odds of each class against {self.reference}{method}{errors}:",
             Table(("class", "term", *(header for header, _ in shown.values())), rows, 2),
             f"Log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.4f}, BIC {self.bic:.4f}"
-            f"{explained}; {parameters:,} parameters, {observations:,.10g} observations.",
+            f"{explained}; {parameters:,} parameters, {observations:,.10g} {counted}.",
         ]
+
+
+def has_wald_tests(inference: Mapping[str, Any]) -> bool:
+    """A likelihood ratio agrees only with the model's own errors, at the likelihood's maximum."""
+    return "errors" in inference or "firth" in inference
+
+
+def misreads_weights(inference: Mapping[str, Any]) -> bool:
+    """Errors from clusters are the same at any scale of the weights. The others are not."""
+    return "design_df" not in inference and inference.get("survey_like", inference["fractional"])
+
+
+def _spelt(term: str) -> list[str]:
+    """What the spellings of a formula's term share: C(b):np.log(a) is log(a):b."""
+    factors = re.sub(r"[\s`]|\b(?:np|numpy)\.", "", term).split(":")
+    return sorted(re.sub(r"^C\(([^,]*).*\)$", r"\1", factor) for factor in factors)
 
 
 def check_level(level: Any) -> None:
@@ -292,14 +365,12 @@ def _terms(inference: Mapping[str, Any]) -> Indices:
 
 
 def _covariance(inference: Mapping[str, Any], base: int) -> Floats:
-    joint, terms = uncentred_covariance(inference["joint"], inference["centre"]), _terms(inference)
-    classes = np.eye(joint.shape[1] + 1)[:, 1:]
-    contrast = np.delete(classes - classes[base], base, axis=0)
-    joint = joint[terms][:, :, terms]
-    covariance = np.einsum("ca,satb,eb->cset", contrast, joint, contrast, optimize=True)
-    known = np.tile(inference["estimable"][terms], len(contrast))
-    covariance = covariance.reshape(len(known), len(known))
-    return np.where(known & known[:, None], (covariance + covariance.T) / 2, np.nan)
+    covariance, terms = Covariance.of(inference), _terms(inference)
+    assert covariance is not None
+    by_class = np.pad(covariance.uncentred_root()[terms], ((0, 0), (1, 0), (0, 0))).swapaxes(0, 1)
+    root = np.concatenate(list(np.delete(by_class - by_class[base], base, axis=0)))
+    known = np.tile(inference["estimable"][terms], len(by_class) - 1)
+    return np.where(known & known[:, None], root @ root.T, np.nan)
 
 
 def _caveats(inference: Inference, name: Callable[[int], str]) -> list[str]:
@@ -311,20 +382,28 @@ def _caveats(inference: Inference, name: Callable[[int], str]) -> list[str]:
             "columns are constant or collinear. The other rows are valid, and AIC and BIC count "
             "only independent parameters."
         )
-    if "joint" not in inference:
+    if (covariance := Covariance.of(inference)) is None:
         caveats.append(_NO_JOINT)
-    if inference.get("clusters", np.inf) < _FEW_CLUSTERS:
-        caveats.append("With so few clusters, the standard errors tend to be too small.")
-    # Clustered errors are the same at any scale of the weights.
-    if inference["fractional"] and "clusters" not in inference:
+    if inference.get("design_df", np.inf) + 1 < _FEW_CLUSTERS:
         caveats.append(
-            "Sample weights and shares count as numbers of observations here, though some are "
-            "fractions. The standard errors are wrong for survey or importance weights, which "
-            "need clusters, if only one for each row."
+            "With so few clusters, the standard errors and p-values tend to be too small: the "
+            f"design has {inference['design_df']} degrees of freedom."
         )
-    if inference["shortfall"] > 0.01:
+    if "strata" in inference:
         caveats.append(
-            f"The estimates are up to {inference['shortfall']:.2g} standard errors from the "
+            "The log-likelihood, AIC and BIC grow with the scale of a survey's weights, so do not "
+            "choose a model by them."
+        )
+    if misreads_weights(inference):
+        caveats.append(SURVEY_LIKE)
+    elif inference["fractional"] and "design_df" not in inference:
+        caveats.append("The shares in y count as observations here, though some are fractions.")
+    if "firth" in inference and "errors" in inference:
+        caveats.append("Where classes are separated, a sandwich's errors tend to be too small.")
+    shortfall = inference["shortfall"] / (1 if covariance is None else covariance.mean_inflation)
+    if shortfall > 0.01:
+        caveats.append(
+            f"The estimates are up to {shortfall:.2g} standard errors from the "
             "maximum of the likelihood. A smaller tol brings them closer."
         )
     return caveats

@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from .._data import Data, LocalData, Weights
+from .._data import Data, Weights
 from .._objective.problem import Problem
-from .._runtime.types import Floats
+from .._runtime.types import Floats, Indices
 from .._solvers.monitor import Solution
 from .._solvers.result import Status
-from .information import Information, uncentred_covariance
+from .covariance import Covariance
+from .information import Information
 from .likelihood_ratio import null_log_likelihood
+from .sampling import judge_weights
 
 # What a model keeps, in values that a model file can hold: either `withheld`, the reason why
 # there is no table, or the entries of `wald`.
@@ -28,7 +30,7 @@ SELECTED = (
 _REWEIGHTED = "with class_weight the objective is not the likelihood of the data."
 _SEPARATED = (
     "the features separate some classes, so the likelihood has no maximum and some weights "
-    "are arbitrary."
+    "are arbitrary. A fit with firth=True has finite ones, and their errors."
 )
 _BOUNDED = (
     "some weights are at their bounds, where estimates are not normally distributed. "
@@ -44,7 +46,7 @@ _MOST_WORK = 4e8  # that a fit spends unasked, in the units of `_work`
 _SAME = 1e-6  # of a column's deviation: two means or deviations this close are of the same rows
 
 
-def infer(problem: Problem, solution: Solution, reweighted: bool) -> Inference:
+def infer(problem: Problem, solution: Solution, reweighted: bool, firth: bool = False) -> Inference:
     """What `summary` will need, if that is both valid and cheap."""
     penalty, rows, size = problem.penalty, problem.data.n_rows, problem.everything.size
     if penalty.has_lasso or not penalty.is_convex:
@@ -60,6 +62,11 @@ def infer(problem: Problem, solution: Solution, reweighted: bool) -> Inference:
     if _is_held_by_bounds(problem, solution.weights):
         return {"withheld": _BOUNDED}
     problem = replace(problem, penalty=replace(penalty, bounds=None))
+    if (
+        firth
+    ):  # It is meant to be away from the maximum, and each of its steps cost as much as this.
+        found = wald(problem, Information.at(problem, solution.weights))
+        return found | {"firth": True, "shortfall": 0.0}
     if _work(rows, size) > _MOST_WORK:
         reason = _DEFERRED.format(rows, size)
         return {"withheld": reason, "intercept": problem.intercept, "rows": _sketch(problem.data)}
@@ -74,23 +81,35 @@ def is_valid(inference: Inference) -> bool:
 def wald(problem: Problem, information: Information, meat: Floats | None = None) -> Inference:
     """The terms are the features and then the intercept. Only the `estimable` ones mean anything.
 
-    `joint` is `Information.covariance`. `covariance` is each term's own block of it, without
-    centring, and is all that the oldest model files hold.
+    With `meat`, the covariance is the sandwich. `shortfall` is in the model's own errors.
     """
-    data, joint = problem.data, information.covariance(meat)
+    data, covariance = problem.data, information.covariance(meat)
     return {
-        "covariance": _own_blocks(joint, problem.centre),
-        "joint": joint,
-        "centre": problem.centre,
-        "estimable": information.estimable,
+        **covariance.entries(),
+        **judge_weights(data),
+        "estimable": covariance.estimable,
         "intercept": problem.intercept,
         "log_likelihood": information.log_likelihood,
         "null_log_likelihood": null_log_likelihood(problem),
         "parameters": information.rank,
         "observations": float(data.class_totals.sum()),
-        "fractional": data.total(_count_fractions) > 0,
         "shortfall": information.shortfall,
     }
+
+
+def joint_test(
+    inference: Inference, parameters: Floats, features: Indices
+) -> tuple[float, int, str]:
+    """Wald's statistic that the features' parameters are all zero, its df, and why it is NaN."""
+    covariance = Covariance.of(inference)
+    assert covariance is not None
+    if not (df := covariance.freedom(features)):
+        return np.nan, 0, "other columns can stand in for all of it"
+    if df > (most := inference.get("design_df", df)):
+        return np.nan, df, f"it has {df} degrees of freedom, and the clusters give only {most}"
+    # A lone cluster's score is the whole gradient, times at most the root of 2 / (2 - 1).
+    chi2 = covariance.chi2(parameters, features, 2 * inference["shortfall"])
+    return chi2, df, "its covariance is singular" if np.isnan(chi2) else ""
 
 
 def was_fitted_to(inference: Inference, data: Data) -> bool:
@@ -112,10 +131,8 @@ def in_units(inference: Inference, shift: Floats, scale: Floats) -> Inference:
         changed["rows"] = rows | moved
     if "withheld" in inference:
         return changed
-    if "joint" in inference:
-        changed["joint"] = inference["joint"] * np.outer(factor, factor)[:, None, :, None]
-        changed["centre"] = shift + scale * inference["centre"]
-        changed["covariance"] = _own_blocks(changed["joint"], changed["centre"])
+    if (covariance := Covariance.of(inference)) is not None:
+        changed |= covariance.in_units(shift, scale).entries()
     else:
         changed["covariance"] = inference["covariance"] * factor[:, None, None] ** 2
         if shift.any():
@@ -139,10 +156,6 @@ def _is_held_by_bounds(problem: Problem, weights: Weights) -> bool:
     return bool(pairs.any())
 
 
-def _own_blocks(joint: Floats, centre: Floats) -> Floats:
-    return np.array(np.einsum("tatb->tab", uncentred_covariance(joint, centre)))
-
-
 def _sketch(data: Data) -> dict[str, Floats]:
     """Enough to know the rows again without y, from what a fit has computed anyway."""
     return {
@@ -155,7 +168,3 @@ def _sketch(data: Data) -> dict[str, Floats]:
 def _work(rows: int, size: int) -> float:
     """Roughly the multiplications that build the information matrix and decompose it."""
     return float(rows) * size * (size + 150) + 5.0 * size**3
-
-
-def _count_fractions(data: LocalData) -> int:
-    return int(np.count_nonzero(data.targets.count % 1))
