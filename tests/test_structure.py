@@ -21,6 +21,7 @@ LAYERS = [
     "_readers",
     "drop_in",
     "_estimators",
+    "_tuning",
     "_fitting",
     "_compat",
     "_tables",

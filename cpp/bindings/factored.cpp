@@ -1,5 +1,6 @@
 // The factored solver: a whole path in one call.
 #include "bindings/bindings.hpp"
+#include "factored/held_out.hpp"
 #include "factored/points.hpp"
 #include "factored/solver.hpp"
 
@@ -53,29 +54,37 @@ struct Journal {
 };
 
 // Solves at each of the falling `alphas`, which multiply l1 and l2, until it declines one. That one
-// is then the last point, with its best weights and a gap of NaN. Last come the counts of passes,
-// of Hessians and of products with all of X.
+// is then the last point, with its best weights, a gap of NaN, and losses that mean nothing. Any
+// `other` rows are held out. Last come the counts of passes, of Hessians and of products with all
+// of X.
 nb::tuple factored(const Matrix& matrix, const Owned<Targets>& targets, In<double> centre,
                    In<double> scale, bool has_intercept, In<double> l1, In<double> l2,
                    std::optional<In<Index>> group, std::optional<In<double>> low,
                    std::optional<In<double>> high, In<Index> keys, In<double> values,
                    In<double> alphas, double tol, double aim, Index most_weights,
                    Index likely_weights, Index max_iter, double seconds, nb::callable attend,
-                   bool is_watched, Workspace& workspace) {
+                   bool is_watched, const Matrix* other, const Owned<Targets>* other_targets,
+                   Workspace& workspace) {
     const Index d = matrix.features(), scores = targets.view.scores;
     require(length(centre) == d && length(scale) == d && length(l1) == d && length(l2) == d &&
                 (!group || length(*group) == d) && length(values) == length(keys) + scores &&
                 length(alphas) > 0,
             "the arrays do not match the matrix");
+    require(
+        !other || (other->features() == d && other_targets && other_targets->view.scores == scores),
+        "the held-out rows do not match the matrix");
     const Bounds bounds = bounds_of(low, high, {nullptr, nullptr, d, scores});
     Design design(matrix.view, centre.data(), targets.view.mass, workspace.threads);
     Journal journal{design, scores, max_iter, seconds, attend, is_watched};
     Points points;
-    std::vector<double> objectives, gaps;
+    std::vector<double> objectives, gaps, losses, other_losses;
     Index passes, hessians, scans;
     {
         Computing computing(workspace);
         Loss loss(design, targets.view, workspace.threads);
+        std::optional<HeldOut> held_out;
+        if (other)
+            held_out.emplace(other->view, other_targets->view, centre.data(), workspace.threads);
         Penalty penalty({l1.data(), l2.data(), scale.data(), data_or_null(group), bounds}, d,
                         alphas.data()[0]);
         Solver solver(design, loss, penalty,
@@ -90,6 +99,8 @@ nb::tuple factored(const Matrix& matrix, const Owned<Targets>& targets, In<doubl
             const bool is_proven = gaps.back() >= 0;
             points.add(is_proven ? solver.weights() : journal.best, design, scores);
             objectives.push_back(is_proven ? solver.objective() : journal.objectives.back());
+            losses.push_back(solver.loss());
+            if (held_out) other_losses.push_back(held_out->mean_loss(solver.weights()));
             journal.starts.push_back(Index(journal.objectives.size()));
             if (!is_proven) break;
         }
@@ -97,6 +108,7 @@ nb::tuple factored(const Matrix& matrix, const Owned<Targets>& targets, In<doubl
     }
     return nb::make_tuple(
         to_python(std::move(points)), to_numpy(std::move(objectives)), to_numpy(std::move(gaps)),
+        to_numpy(std::move(losses)), to_numpy(std::move(other_losses)),
         to_numpy(std::move(journal.starts)), to_numpy(std::move(journal.objectives)),
         to_numpy(std::move(journal.seconds)), nb::make_tuple(passes, hessians, scans));
 }
@@ -109,5 +121,5 @@ void bind_factored(nb::module_& module) {
                "has_intercept"_a, "l1"_a, "l2"_a, "group"_a.none(), "low"_a.none(), "high"_a.none(),
                "keys"_a, "values"_a, "alphas"_a, "tol"_a, "aim"_a, "most_weights"_a,
                "likely_weights"_a, "max_iter"_a, "seconds"_a, "attend"_a, "is_watched"_a,
-               "workspace"_a);
+               "other"_a.none(), "other_targets"_a.none(), "workspace"_a);
 }

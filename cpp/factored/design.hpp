@@ -1,4 +1,5 @@
-// The centred columns of X. The intercept's is one more, after the last feature.
+// The centred columns of X, over the rows that have mass; a fold's other rows so cost nothing.
+// The intercept's column is one more, after the last feature.
 #pragma once
 
 #include <unordered_map>
@@ -18,16 +19,17 @@ class Design {
         const Strip& operator[](Index tile) const { return first[tile * kShared]; }
     };
 
+    const std::vector<Index> origin;  // each row's place in X
     const Index rows, features, tiles;
     Index products = 0;  // with all of X, so far
 
     Design(const AnyMatrix& x, const double* centre, const double* mass, int threads)
-        : rows(std::visit([](auto& x) { return x.rows; }, x)),
+        : origin(with_mass(mass, std::visit([](auto& x) { return x.rows; }, x))),
+          rows(Index(origin.size())),
           features(std::visit([](auto& x) { return x.features; }, x)),
           tiles(ceil_div(rows, kTile)),
           x_(x),
           centre_(centre),
-          mass_(mass),
           threads_(threads) {}
 
     double centre(Index l) const { return l < features ? centre_[l] : 0; }
@@ -41,8 +43,8 @@ class Design {
         const Table& table = tables_.back();
         std::visit(
             [&](const auto& x) {
-                for (Index j = 0; j < rows; ++j)  // a row without mass may hold anything
-                    if (mass_[j] > 0) table(j, at) = l < features ? x(j, l) - centre_[l] : 1;
+                for (Index j = 0; j < rows; ++j)
+                    table(j, at) = l < features ? x(origin[j], l) - centre_[l] : 1;
             },
             x_);
         return place->second = {table.tile(0) + at};
@@ -78,6 +80,13 @@ class Design {
     static constexpr Index kFewValues = 1 << 18;  // 2 MiB
     static constexpr Index kBlock = 128;  // features of one tile, which stay in the first cache
 
+    static std::vector<Index> with_mass(const double* mass, Index count) {
+        std::vector<Index> found;
+        for (Index j = 0; j < count; ++j)
+            if (mass[j] > 0) found.push_back(j);
+        return found;
+    }
+
     template <class X>
     void multiply(const Dense<X>& x, const Table& table, Index first, Index scores,
                   Strided<double> out, int threads) const {
@@ -93,9 +102,10 @@ class Design {
                         for (Index j = 0; j < height; ++j) {
                             store(&block[j][(width - 1) / kWidth * kWidth],
                                   Doubles{});  // the padding
-                            x.for_row(t * kTile + j, left, width, [&](Index l, double value) {
-                                block[j][l] = value - centre_[left + l];
-                            });
+                            x.for_row(origin[t * kTile + j], left, width,
+                                      [&](Index l, double value) {
+                                          block[j][l] = value - centre_[left + l];
+                                      });
                         }
                         add_product<double>(out.from(0, left), {&table(t * kTile, first), kTile},
                                             {block[0], kBlock}, scores, width, height);
@@ -115,7 +125,7 @@ class Design {
                     for (Index k = 0; k < scores; ++k)
                         sums[features * width + k] += row[k] = table(j, first + k);
                     const auto each_value = [&](auto add) {
-                        for (Index e = x.start[j]; e < x.start[j + 1]; ++e)
+                        for (Index e = x.start[origin[j]]; e < x.start[origin[j] + 1]; ++e)
                             add(sums + x.feature[e] * width, double(x.values[e]));
                     };
                     if (scores == 1)
@@ -133,7 +143,7 @@ class Design {
     }
 
     const AnyMatrix x_;
-    const double *centre_, *mass_;
+    const double* centre_;
     const int threads_;
     std::vector<Table> tables_;
     std::unordered_map<Index, Column> copies_;

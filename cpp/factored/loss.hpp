@@ -27,14 +27,14 @@ class Loss {
           anchored_(design.rows, classes),
           has_offsets_(targets.offset) {
         for (Index j = 0; j < design.rows; ++j) {
-            const double s = targets.mass[j];
-            if (s == 0) continue;
+            const Index origin = design.origin[j];
+            const double s = targets.mass[origin];
             mass_(j, 0) = s, root_mass_(j, 0) = std::sqrt(s), inverse_mass_(j, 0) = 1 / s;
             total_mass_ += s, least_mass_ = std::min(least_mass_, s);
-            for (Index e = targets.start[j]; e < targets.start[j + 1]; ++e)
+            for (Index e = targets.start[origin]; e < targets.start[origin + 1]; ++e)
                 counts_(j, targets.label[e]) += targets.count[e];
             for (Index k = 0; has_offsets_ && k < scores; ++k)
-                offsets_(j, first + k) = targets.offset[j * scores + k];
+                offsets_(j, first + k) = targets.offset[origin * scores + k];
         }
     }
 

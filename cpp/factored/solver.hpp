@@ -41,6 +41,7 @@ class Solver {
 
     const Weights& weights() const { return model_.weights; }
     double objective() const { return objective_; }
+    double loss() const { return loss_value_; }
 
     // Moves to the optimum at `alpha`, which lies between the last one and the `next`.
     // Returns the gap, or NaN if it declines.

@@ -14,7 +14,8 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import pianomlr
 from pianomlr import PianoClassifier, PianoClassifierCV
-from pianomlr._estimators.tuning import folds
+from pianomlr._fitting.rows import Rows
+from pianomlr._tuning import held_out
 
 ALPHAS = [8.0, 2.0, 0.1]
 pytestmark = pytest.mark.filterwarnings("ignore:The least populated", "ignore:A better model")
@@ -135,7 +136,7 @@ def test_an_unseen_class_gets_half_an_observation_and_the_rest_keep_their_odds(d
 
 @pytest.mark.parametrize("m", [2, 3])
 def test_held_out_rows_keep_their_weights_and_offsets(draw, monkeypatch, m):
-    monkeypatch.setattr(folds, "_BLOCK_VALUES", 20)
+    monkeypatch.setattr(held_out, "_BLOCK_VALUES", 20)
     X, y = draw(m=m)
     weight, offset = np.arange(90) % 3 / 2, X[:, 0] if m == 2 else X[:, :3]
     train, test = np.arange(60), np.arange(60, 90)
@@ -185,28 +186,25 @@ def test_folds_without_a_score_are_left_out(draw):
     assert_allclose(model.cv_results_["mean_test_score"], fold_scores(model)[1:].mean(axis=0))
 
 
-@pytest.mark.parametrize(
-    ("rows", "n_jobs", "each"), [(600, 2, 1), (600, 3, 1), (600, 7, 2), (599, 2, 2)]
-)
-def test_folds_share_the_threads_and_agree_with_one(draw, monkeypatch, rows, n_jobs, each):
-    X, y = draw(rows)
-    serial, seen, build = search().fit(X, y), [], folds.training_data
+@pytest.mark.parametrize(("n_jobs", "each"), [(2, 1), (3, 1), (7, 2)])
+def test_folds_share_the_threads_and_agree_with_one(draw, monkeypatch, n_jobs, each):
+    X, y = draw()
+    serial, seen, build = search().fit(X, y), [], Rows.data
 
-    def spy(*arguments, n_jobs, **keywords):
-        seen.append((threading.get_ident(), n_jobs))
-        return build(*arguments, n_jobs=n_jobs, **keywords)
+    def spy(rows, factors, classes, threads, *more):
+        seen.append((threading.get_ident(), threads))
+        return build(rows, factors, classes, threads, *more)
 
-    monkeypatch.setattr(folds, "training_data", spy)
+    monkeypatch.setattr(Rows, "data", spy)
     assert_allclose(fold_scores(search(n_jobs=n_jobs).fit(X, y)), fold_scores(serial), atol=1e-9)
-    workers, threads = map(set, zip(*seen, strict=True))
+    workers, threads = map(set, zip(*seen[1:], strict=True))  # the first is of all rows
     assert threads == {each}
-    assert (threading.get_ident() in workers) == (rows < 600)
+    assert threading.get_ident() not in workers
     assert len(workers) * each <= n_jobs
 
 
 @pytest.mark.parametrize("ending", [KeyboardInterrupt, ZeroDivisionError])
-def test_an_error_or_ctrl_c_ends_every_fold(draw, ending, monkeypatch):
-    monkeypatch.setattr(folds, "_FEW_ROWS", 0)
+def test_an_error_or_ctrl_c_ends_every_fold(draw, ending):
     before, scored, first = threading.enumerate(), [], threading.Lock()
 
     def score(fold, rows, labels):
@@ -232,7 +230,7 @@ def test_an_error_or_ctrl_c_ends_every_fold(draw, ending, monkeypatch):
 
 
 def test_many_classes_need_no_dense_arrays(monkeypatch):
-    monkeypatch.setattr(folds, "_BLOCK_VALUES", 2**16)
+    monkeypatch.setattr(held_out, "_BLOCK_VALUES", 2**16)
     n, m = 6000, 500
     y = np.arange(n) % m
     X = sparse.hstack([sparse.eye_array(m, format="csr")[y], sparse.eye_array(n)], format="csr")

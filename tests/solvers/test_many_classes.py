@@ -194,7 +194,7 @@ class TestNoLargeArray:
     def small_blocks(self, monkeypatch):
         """Predictions hold a few blocks of scores, by default as large as this small whole."""
         monkeypatch.setattr("pianomlr._estimators.linear_model._BLOCK_VALUES", 2**17)
-        monkeypatch.setattr("pianomlr._estimators.tuning.folds._BLOCK_VALUES", 2**17)
+        monkeypatch.setattr("pianomlr._tuning.held_out._BLOCK_VALUES", 2**17)
 
     def test_fit(self, model):
         assert model.converged_

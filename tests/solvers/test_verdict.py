@@ -272,9 +272,9 @@ class TestProve:
         fits, along = [], Tracer.along_alphas
 
         def noted(*arguments):
-            for point in along(*arguments):
-                fits.append(point[1])
-                yield point
+            for run in along(*arguments):
+                fits.extend(map(run.solution, range(len(run))))
+                yield run
 
         monkeypatch.setattr(Tracer, "along_alphas", noted)
         (X, y), alphas = problem(300, 150, 4), [1e5, 300, 10, 1]

@@ -8,10 +8,10 @@ import numpy as np
 from .._display.metrics import Metrics
 from .._estimators.classifier import PianoClassifier
 from .._estimators.table_settings import encoded_settings
-from .._estimators.tuning.splits import split_rows
 from .._inference.scores import log_softmax
 from .._runtime.types import Floats
 from .._tables.schema import Schema
+from .._tuning.splits import split_rows
 from .applying import Predictor
 from .training import Training
 

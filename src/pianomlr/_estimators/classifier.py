@@ -215,3 +215,6 @@ class PianoClassifier(LinearModel):
             return None
         coef, intercept = last
         return Weights.from_coef(coef, intercept * bool(self.fit_intercept))
+
+
+PARAMETERS = PianoClassifier().get_params().keys()

@@ -2,43 +2,19 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from .._compat.onnx import offer_to_skl2onnx
-from .._data import Data, LocalData, Weights
-from .._fitting.fit import fit, require_dense_coef
-from .._fitting.options import Options
-from .._fitting.relaxation import as_relaxes
-from .._fitting.tracer import warn_of_unconverged
-from .._fitting.training_data import Training, training_set
-from .._inference.ranking import feature_lengths, path_lines
-from .._runtime.types import Indices, Matrix
-from .._solvers.progress import progress_bar
+from .._tuning.routing import router_of
+from .._tuning.scorers import LOG_LOSS
+from .._tuning.tune import Given, tune
 from .._validation.arguments import check_flag
-from .._validation.frames import as_frame, feature_names
-from .._validation.inputs import as_sample_weight, is_dask
-from .._validation.targets import is_table
-from .classifier import PianoClassifier
+from .fold_models import fold_model
 from .linear_model import LinearModel
-from .tuning.folds import Folds, Rows
-from .tuning.routing import is_routing, routed, router_of
-from .tuning.scorers import LOG_LOSS, Scoring, as_scorer, takes_weights
-from .tuning.selection import Choice, Search, Tracks
-from .tuning.splits import split_rows
-from .tuning.sweeps import Sweep, plan_sweeps, untried
-
-if TYPE_CHECKING:
-    from .tuning.sharded_folds import ShardedFolds
-
-_REFIT_TOL = 1e-8
 
 
 @offer_to_skl2onnx
@@ -164,62 +140,8 @@ class PianoClassifierCV(LinearModel):
         scikit-learn's metadata routing, the splitter and the scorer get what they request.
         """
         check_flag("one_se", self.one_se)
-        options = Options.picked_from({**vars(self)})
-        # One draw for all, or folds on threads would race for a shared generator.
-        options = replace(options, random_state=options.monitor().seed, verbose=0)
-        folds: Folds | ShardedFolds
-        if is_dask(X):
-            from .tuning.sharded_folds import sharded_folds
-
-            data, classes, folds = sharded_folds(
-                self, X, y, sample_weight, offset, groups, metadata
-            )
-            training = Training(data, classes, feature_names(X), self.class_weight is not None)
-        else:
-            training = training_set(
-                X, y, sample_weight, offset, class_weight=self.class_weight, n_jobs=self.n_jobs
-            )
-            data = training.data
-            assert isinstance(data, LocalData)
-            folds = self._folds(X, data.X, y, sample_weight, offset, groups, metadata)
-        options = options.matched(vars(self), training)
-        require_dense_coef(options.problem(data))
-        sweeps = plan_sweeps(
-            data, options, self.alphas, self.alpha_min_ratio, self.l1_ratios, self.max_nonzeros
-        )
-        if self.relaxes is not None:
-            relaxes = as_relaxes(self.relaxes)
-            sweeps = [replace(sweep, relax=relax) for sweep in sweeps for relax in relaxes]
-        with _progress(folds, self.verbose) as follow:
-            search = Search(sweeps, len(folds.splits), follow)
-        warn_of_unconverged(search.statuses)
-        results, choice = search.results(), search.choice(self.one_se)
-        if advice := untried(choice.sweep, data, choice.best_point, self.alphas):
-            warnings.warn(f"A better model may lie beyond the candidates. {advice}", stacklevel=2)
-
-        chosen = choice.sweep.candidate(choice.point)
-        start, lines = _trace(choice, data)
-        problem, monitor = chosen.problem(data), chosen.monitor()
-        if self.solver == "auto":
-            # The refit is a small part of the work, and the only part whose weights are read.
-            monitor.tol = min(monitor.tol, _REFIT_TOL)
-        # A convex fit starts afresh, so that its history is that of a whole fit.
-        if problem.penalty.is_convex and start.support.n_weights:
-            start = problem.null_weights()
-        record = fit(training, chosen, monitor, start, relax=choice.sweep.relax, is_selected=True)
-        scoring = self.scoring or "accuracy"
-        fitted = record.attributes() | {
-            "alpha_": float(chosen.alpha),
-            "l1_ratio_": float(chosen.l1_ratio),
-            "relax_": choice.sweep.relax or 0.0,
-            "max_nonzero_": chosen.max_nonzero,
-            "best_index_": choice.row,
-            "best_score_": float(results["mean_test_score"][choice.row]),
-            "cv_results_": results,
-            "_scoring": scoring if isinstance(scoring, str) else "score",
-            "_path": lines,
-        }
-        self._adopt(X, fitted)
+        given = Given(X, y, sample_weight, offset, groups, metadata)
+        self._adopt(X, tune(self, given, partial(fold_model, self, X)))
         return self
 
     def _chosen_options(self) -> dict[str, Any]:
@@ -231,84 +153,3 @@ class PianoClassifierCV(LinearModel):
     def get_metadata_routing(self) -> Any:
         """What `fit` takes itself, and what it passes on to `cv` and `scoring`."""
         return router_of(self, super().get_metadata_routing())
-
-    def _folds(
-        self,
-        X: Any,
-        matrix: Matrix,
-        y: Any,
-        sample_weight: Any,
-        offset: Any,
-        groups: Any,
-        metadata: dict[str, Any],
-    ) -> Folds:
-        for_splitter, for_scorer = routed(
-            self, metadata, sample_weight=sample_weight, groups=groups
-        )
-        if groups is not None:
-            for_splitter.setdefault("groups", groups)
-        rows, counted = Rows.of(matrix, y, sample_weight, offset), is_table(y)
-        labels = np.ravel(rows.table.argmax(axis=1) if counted else np.asarray(y))
-        splits = split_rows(
-            self.cv, matrix if as_frame(X) is None else X, labels, counted, for_splitter
-        )
-        shared = PianoClassifier().get_params().keys() & vars(self).keys()
-        template = PianoClassifier(**{name: getattr(self, name) for name in shared})
-        template._match_columns(X, reset=True)
-        scoring, scored_rows = self._scoring_of(X, y, sample_weight, rows, for_scorer)
-        return Folds(rows, splits, template, scoring, scored_rows)
-
-    def _scoring_of(
-        self, X: Any, y: Any, sample_weight: Any, rows: Rows, requested: dict[str, Any]
-    ) -> tuple[Scoring | None, Indices]:
-        """Scorers take labels, so a table's row comes once for each class that it counts."""
-        scorer, every_row = as_scorer(self.scoring), np.arange(rows.X.shape[0])
-        if self.scoring == LOG_LOSS:
-            return None, every_row
-        weight = as_sample_weight(sample_weight, len(every_row))
-        if is_routing() and hasattr(self.scoring, "get_metadata_routing"):
-            weight = as_sample_weight(requested.pop("sample_weight", None), len(every_row))
-        elif is_routing() and not takes_weights(scorer):
-            weight = np.ones(len(every_row))
-        scoring, scored = (
-            Scoring(scorer, X.tocsr() if sparse.issparse(X) else X, y, requested),
-            every_row,
-        )
-        if is_table(y):
-            counts = Rows.of(rows.X, y, weight, None).table.tocoo()
-            scored, weight = counts.row, counts.data
-            scoring = replace(scoring.take(scored), y=rows.classes[counts.col])
-        elif not takes_weights(scorer):
-            scored = np.flatnonzero(weight)
-            scoring, weight = scoring.take(scored), weight[scored]
-        if (weight != 1).any():
-            scoring.metadata["sample_weight"] = weight
-        return scoring, scored
-
-
-@contextmanager
-def _progress(
-    folds: Folds | ShardedFolds, verbose: int
-) -> Iterator[Callable[[list[Sweep], Tracks], None]]:
-    """`folds.follow`, with a bar that grows with the sweeps."""
-    if not verbose:
-        yield lambda sweeps, tracks: folds.follow(sweeps, tracks, lambda: None)
-        return
-
-    def follow(sweeps: list[Sweep], tracks: Tracks) -> None:
-        bar.total = len(tracks) * sum(len(sweep.values) for sweep in sweeps)
-        folds.follow(sweeps, tracks, bar.update)
-
-    with progress_bar(desc="Cross-validating", unit=" fits") as bar:
-        yield follow
-
-
-def _trace(choice: Choice, data: Data) -> tuple[Weights, dict[str, Any]]:
-    """The sweep on all rows: the chosen point's weights, and the lines for `plot_path`."""
-    sweep, lengths = choice.sweep, []
-    for point, found in sweep.fits(sweep.tracer(data)):
-        lengths.append(feature_lengths(found.weights.compact_coef()))
-        if point == choice.point:
-            weights = Weights(found.weights.support, found.weights.values.copy())
-    lines = path_lines(lengths, choice.point)
-    return weights, lines | {"varies": sweep.varies, "values": sweep.values}

@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+import math
+from copy import deepcopy
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
+from .._fitting.grids import as_sizes
 from .._fitting.options import Options
-from .._fitting.tracer import Tracer, as_sizes, warn_of_unconverged
+from .._fitting.path import criterion, fit_path, record_at, upgraded
 from .._fitting.training_data import training_set
-from .._fitting.weightless import over_all_classes
 from .._runtime.types import Floats, Indices, Matrix
-from .._solvers.progress import count_progress
 from .._solvers.result import Status
-from .._validation.frames import feature_names
-from .classifier import PianoClassifier
-from .path_models import model_at, path_record, upgraded
+from .classifier import PARAMETERS, PianoClassifier
+
+_MOST_DENSE_WEIGHTS = 10_000_000  # 80 MB; a path is sparse so that it can be far larger
 
 
 @dataclass(frozen=True)
@@ -53,12 +53,44 @@ class Path:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _record=upgraded(state.get("_record")))
 
+    @property
+    def aic(self) -> Floats:
+        """Twice each point's loss, plus 2 for each degree of freedom. Lower is better.
+
+        Those are the nonzero weights and the intercepts, less one for each feature or intercept
+        that has a weight in every class. For a ridge or for groups that is only an upper bound.
+        """
+        return criterion(self.coefs, self._record, "aic")
+
+    @property
+    def bic(self) -> Floats:
+        """`aic` with the logarithm of the rows' total weight in place of 2."""
+        return criterion(self.coefs, self._record, "bic")
+
     def model(self, index: int) -> PianoClassifier:
         """The fitted estimator at one point, with the settings that would fit it again.
 
         Its `coef_` is dense, unless that would take more than ten million weights.
         """
-        return model_at(self, index)
+        count, record = len(self.coefs), self._record
+        if isinstance(index, bool) or not isinstance(index, Integral):
+            raise ValueError(
+                f"index must be the whole number of a point on the path, not {index!r}."
+            )
+        if not -count <= index < count:
+            raise IndexError(f"index is {index}, but the path has {count} points.")
+        if record is None:
+            raise ValueError("This Path does not hold the settings of its fits. Run path again.")
+        model = PianoClassifier(**deepcopy(record["parameters"]))
+        model.alpha = float(self.alphas[index])
+        model.max_nonzero = None if self.max_nonzeros is None else int(self.max_nonzeros[index])
+        model.sparse_coef = math.prod(self.coefs[index].shape) > _MOST_DENSE_WEIGHTS
+        model.__dict__.update(record_at(vars(self), index % count, model.sparse_coef).attributes())
+        if self.feature_names is not None:
+            model.feature_names_in_ = self.feature_names.copy()
+        elif columns := record.get("columns"):
+            model._columns = columns
+        return model
 
 
 def path(
@@ -119,41 +151,12 @@ def path(
     alpha = 1.0 if alpha is None else alpha
     l1_ratio = float(not by_size) if l1_ratio is None else l1_ratio
     arguments = {**locals()}
-    options = Options.picked_from({**arguments, "sparse_coef": True})
+    options = Options.picked_from(arguments)
     sizes = as_sizes(max_nonzeros) if by_size else None
     training = training_set(X, y, sample_weight, offset, class_weight=class_weight, n_jobs=n_jobs)
-
-    data, classes = training.data, training.classes
     options = options.matched(arguments, training)
-    tracer = Tracer(data, options)
-    if sizes is None:
-        grid = tracer.grid(alphas, alpha_min_ratio)
-        order = np.argsort(-grid, kind="stable")
-    else:
-        grid, order = np.full(len(sizes), float(alpha)), np.argsort(sizes, kind="stable")
-    with count_progress(len(grid), "Path", verbose) as show:
-        trace = tracer.trace(grid[order], None if sizes is None else sizes[order], show)
-    warn_of_unconverged(trace.statuses)
-    place = order.argsort()
-    coefs, intercepts = [trace.coefs[i] for i in place.tolist()], trace.intercepts[place]
-    if data.n_scores > 1:
-        intercepts -= intercepts.mean(axis=1, keepdims=True)
-    if not classes.weighted.all():
-        problem = replace(options, max_nonzero=0 if by_size else None).problem(data)
-        fits = zip(coefs, intercepts, strict=True)
-        spread = [over_all_classes(*fit, classes, problem, options.bounds) for fit in fits]
-        coefs, intercepts = [coef for coef, _ in spread], np.array([row for _, row in spread])
-    result = Path(
-        alphas=grid,
-        max_nonzeros=sizes,
-        coefs=coefs,
-        intercepts=intercepts,
-        objectives=trace.objectives[place],
-        dual_gaps=trace.gaps[place],
-        statuses=[trace.statuses[i] for i in place.tolist()],
-        classes=classes.labels,
-        feature_names=feature_names(X),
-    )
-    record = path_record(arguments, tracer, training, grid, trace, place)
-    object.__setattr__(result, "_record", record)
+    fields, record = fit_path(training, options, alphas, alpha_min_ratio, sizes)
+    parameters = deepcopy({name: arguments[name] for name in PARAMETERS & arguments.keys()})
+    result = Path(**fields)
+    object.__setattr__(result, "_record", record | {"parameters": parameters})
     return result

@@ -1,5 +1,6 @@
 """Presenting a solver's solution: its intercepts, and a warning if it is not the optimum."""
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,14 @@ def warn_unless_converged(
     elif np.isfinite(solution.gap):
         cause += f" The objective is at most {solution.gap:.3g} above the optimum."
     warn(f"The fit did not converge: {cause}", ConvergenceWarning)
+
+
+def warn_of_unconverged(statuses: list[Status]) -> None:
+    """One warning for all the fits of a path."""
+    if causes := Counter(status for status in statuses if status is not Status.CONVERGED):
+        counts = ", ".join(f"{count} with status '{cause}'" for cause, count in causes.items())
+        message = f"Of {len(statuses)} fits on the path, some did not converge: {counts}."
+        warn(message, ConvergenceWarning)
 
 
 def _separation(escape: Weights, classes: NDArray[Any] | None, names: Any) -> str:

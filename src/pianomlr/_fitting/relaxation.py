@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 from sklearn.exceptions import ConvergenceWarning
@@ -72,16 +71,3 @@ def check_relax(relax: Any, options: Options) -> None:
     if relax and not (options.alpha and options.l1_ratio):
         message = "relax changes nothing without an L1 penalty: set alpha and l1_ratio above 0."
         warn(message)
-
-
-def as_relaxes(relaxes: Any) -> list[float]:
-    """In increasing order, so that of two equal scores the less relaxed wins."""
-    try:
-        listed = [relaxes] if isinstance(relaxes, Real | str) else list(relaxes)
-    except TypeError:
-        listed = []
-    if not listed:
-        raise ValueError(f"relaxes must be one or more numbers from 0 to 1, not {relaxes!r}.")
-    for relax in listed:
-        check_number("Each of relaxes", relax, most=1)
-    return sorted(set(map(float, listed)))

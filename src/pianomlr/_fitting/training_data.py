@@ -1,19 +1,17 @@
 """The caller's arguments as data for the solvers, in memory or in Dask."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._data import Data, local_data
-from .._runtime.threads import thread_count
+from .._data import Data
 from .._runtime.types import Mask
-from .._validation.classes import Classes
+from .._validation.classes import Classes, weigh_classes
 from .._validation.frames import column_names, column_title, feature_names, warn_of_misalignment
-from .._validation.inputs import as_matrix, is_dask
-from .._validation.targets import as_targets, warn_of_misreadings
-
-_TINY = 10_000  # multiplications in a pass: asking the system for its threads takes longer
+from .._validation.inputs import is_dask
+from .._validation.targets import warn_of_misreadings
+from .rows import Rows
 
 
 class Training(NamedTuple):
@@ -21,9 +19,17 @@ class Training(NamedTuple):
 
     data: Data
     classes: Classes
-    names: NDArray[Any] | None  # of the columns
+    names: NDArray[Any] | None  # of the columns, if they are all text
+    columns: list[Any] | None  # their names, of any type
     is_reweighted: bool  # by `class_weight`
-    columns: list[Any] | None = None  # their names, also if those are not text
+    rows: Rows | None  # unless they are in Dask
+
+    @classmethod
+    def of(
+        cls, X: Any, data: Data, classes: Classes, class_weight: Any, rows: Rows | None = None
+    ) -> Self:
+        check_finite(data, X)
+        return cls(data, classes, feature_names(X), column_names(X), class_weight is not None, rows)
 
     @property
     def modelled(self) -> NDArray[Any]:
@@ -38,16 +44,15 @@ class Training(NamedTuple):
 
 def training_set(X: Any, y: Any, *arguments: Any, **options: Any) -> Training:
     """`training_data` for a user's call to fit: with all the classes of y, and with warnings."""
-    data, classes = _checked(X, y, *arguments, **options)
-    warn_of_misreadings(y, classes)
-    is_reweighted = options.get("class_weight") is not None
-    return Training(data, classes, feature_names(X), is_reweighted, column_names(X))
+    training = _checked(X, y, *arguments, **options)
+    warn_of_misreadings(y, training.classes)
+    return training
 
 
 def training_data(X: Any, y: Any, *arguments: Any, **options: Any) -> tuple[Data, NDArray[Any]]:
     """The checked data, and the labels of the classes that it models."""
-    data, classes = _checked(X, y, *arguments, **options)
-    return data, classes.labels[classes.modelled]
+    training = _checked(X, y, *arguments, **options)
+    return training.data, training.modelled
 
 
 def _checked(
@@ -59,23 +64,21 @@ def _checked(
     class_weight: Any = None,
     n_jobs: int | None = None,
     one_score: bool = True,
-) -> tuple[Data, Classes]:
+) -> Training:
     """With `one_score`, two classes share one score."""
     data: Data
+    rows = None
     if is_dask(X):
         from .._distributed.inputs import sharded_data
 
         data, classes = sharded_data(X, y, sample_weight, offset, class_weight, n_jobs, one_score)
     else:
-        matrix = as_matrix(X)
-        targets, classes = as_targets(y, matrix.shape[0], sample_weight, offset, class_weight)
-        if one_score and targets.n_classes == 2:
-            targets = targets.with_one_score()
-        is_tiny = matrix.size * targets.n_classes < _TINY
-        data = local_data(matrix, targets, 1 if is_tiny else thread_count(n_jobs))
-    check_finite(data, X)
+        rows = Rows.of(X, y, sample_weight, offset)
+        factors, classes = weigh_classes(class_weight, rows.labels, rows.targets.class_totals)
+        data = rows.data(factors, classes, n_jobs, one_score)
+    training = Training.of(X, data, classes, class_weight, rows)
     warn_of_misalignment(X, y=y, sample_weight=sample_weight, offset=offset)
-    return data, classes
+    return training
 
 
 def check_finite(data: Data, X: Any = None) -> None:

@@ -72,14 +72,14 @@ def feature_lengths(coef: Matrix) -> Matrix:
 
 
 def path_lines(lengths: list[Matrix], chosen: int | None = None) -> dict[str, Any]:
-    """What a plot of the path needs, from each point's `feature_lengths`, in bounded space.
+    """What a plot of the path needs, from its points' `feature_lengths`, in bounded space.
 
     The leading features are the largest at the `chosen` point, then over the whole path.
     """
     table = sparse.vstack(lengths, format="csr")
     columns = largest(abs(table).sum(axis=0), _MOST_LINES)
     if chosen is not None:
-        leading = largest(np.abs(lengths[chosen].toarray()[0]), _MOST_LINES)
+        leading = largest(np.abs(table[[chosen]].toarray()[0]), _MOST_LINES)
         columns = np.concatenate([leading, columns[~np.isin(columns, leading)]])[:_MOST_LINES]
     return {
         "columns": columns,

@@ -16,8 +16,13 @@ def available_bytes() -> int:
     return int(min(rooms))
 
 
+def has_memory(needed: float) -> bool:
+    return needed <= 2**26 or needed <= available_bytes()
+
+
 def require_memory(needed: float, task: str, advice: str) -> None:
-    if needed > 2**26 and needed > (available := available_bytes()):
+    if not has_memory(needed):
+        available = available_bytes()
         raise MemoryError(
             f"{task} needs about {needed / 2**30:,.1f} GiB, and {available / 2**30:,.1f} GiB "
             f"are available. {advice}"

@@ -11,7 +11,7 @@ from .._objective.problem import Problem
 from .._runtime.memory import SPARSE_ADVICE, require_memory
 from .._runtime.threads import one_blas_thread
 from .._runtime.types import Indices
-from . import choice, factored
+from . import factored
 from .monitor import Monitor, Solution
 from .newton.alignment import Alignment
 from .newton.controls import Controls
@@ -44,11 +44,8 @@ def solve_convex(problem: Problem, start: Weights, monitor: Monitor) -> Solution
 def _try_factored(
     problem: Problem, start: Weights, monitor: Monitor, support: Support
 ) -> Solution | None:
-    # The paper's rule would take one of a lasso's stages for the end.
-    is_usual = monitor.may_begin and monitor.stop == "optimal"
-    if not (is_usual and (room := choice.room_to_factor(problem, start, support.size))):
-        return None
-    return factored.solve(_confined(problem, support), start, monitor, room)
+    room = factored.room_for(problem, start, monitor, support.size)
+    return room and factored.solve(_confined(problem, support), start, monitor, room)
 
 
 @one_blas_thread()

@@ -11,9 +11,12 @@ from .._objective.problem import Problem
 from .._runtime.concurrent import stop_if_abandoned
 from .._runtime.kernels import native
 from .._runtime.types import Floats, Indices
+from . import choice
 from .choice import Room
 from .fits import Fits
 from .monitor import Monitor, Solution
+from .result import History, Status
+from .scaling import unit_of_weight
 
 # Of tol. The weights' error is the root of the objective's, and their digits cost a step or two.
 _POLISH = 1e-6
@@ -21,6 +24,15 @@ _FINEST_AIM = 1e-14  # of the objective: a gain that rounding errors still let i
 
 Points = tuple[Indices, Indices, Floats, Floats]  # as in `Fits`
 Attend = Callable[[int, float, float, Points], bool]
+
+
+def room_for(
+    problem: Problem, start: Weights, monitor: Monitor, size: int, points: int = 1
+) -> Room | None:
+    """For `size` weights at so many `points` of a path. None if this solver is not to begin."""
+    # The paper's rule would take one of a lasso's stages for the end.
+    is_usual = monitor.may_begin and monitor.stop == "optimal" and unit_of_weight(problem) == 1
+    return choice.room_to_factor(problem, start, size, points) if is_usual else None
 
 
 def solve(problem: Problem, start: Weights, monitor: Monitor, room: Room) -> Solution:
@@ -37,7 +49,7 @@ def solve(problem: Problem, start: Weights, monitor: Monitor, room: Room) -> Sol
     watcher = watch if monitor.is_watched else None
     fits = _run(problem, start, np.ones(1), monitor, aim, room, watcher)
     if not watcher:
-        monitor.extend(fits.history, fits.seconds)
+        monitor.extend(*fits.history)
     return fits.solution(0)
 
 
@@ -48,10 +60,15 @@ def follow(
     monitor: Monitor,
     room: Room,
     show: Callable[[int], object] | None,
+    held_out: LocalData | None,
 ) -> Fits:
-    """Along falling multiples of the penalty. Now and then, `show` is told how many are done."""
+    """Along falling multiples of the penalty, for as far as it can prove them.
+
+    Now and then, `show` is told how many are done.
+    """
     aim = max(monitor.tol, _FINEST_AIM)
-    return _run(problem, start, alphas, monitor, aim, room, None, show)
+    fits = _run(problem, start, alphas, monitor, aim, room, None, show, held_out)
+    return fits if fits.statuses[-1] is Status.CONVERGED else fits.without_last()
 
 
 def _run(
@@ -63,6 +80,7 @@ def _run(
     room: Room,
     watch: Attend | None,
     show: Callable[[int], object] | None = None,
+    held_out: LocalData | None = None,
 ) -> Fits:
     def attend(done: int, *_: object) -> bool:
         stop_if_abandoned()
@@ -76,7 +94,7 @@ def _run(
     # A variance may underflow, and only a column without reach is idle.
     scale = np.where(problem.scale > 0, problem.scale * (problem.reach > 0), problem.reach)
     began = monitor.elapsed
-    points, objectives, gaps, starts, history, seconds, _ = native.factored(
+    points, objectives, gaps, losses, other_losses, starts, history, seconds, _ = native.factored(
         data.matrix,
         data.targets.native,
         problem.centre,
@@ -98,10 +116,22 @@ def _run(
         monitor.seconds_left,
         watch or attend,
         watch is not None,
+        held_out.matrix if held_out else None,
+        held_out.targets.native if held_out else None,
         data.workspace,
     )
-    d, m = data.n_features, data.n_scores
-    return Fits(d, m, *points, objectives, gaps, starts, history, began + seconds)
+    return Fits(
+        data.n_features,
+        *points[:3],
+        points[3].reshape(-1, data.n_scores),
+        objectives,
+        losses,
+        gaps,
+        [Status.CONVERGED if gap >= 0 else Status.STALLED for gap in gaps.tolist()],
+        starts,
+        History(history, began + seconds),
+        other_losses,
+    )
 
 
 def _groups(problem: Problem) -> Indices | None:

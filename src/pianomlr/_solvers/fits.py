@@ -1,9 +1,9 @@
-"""Runs of fits in a few arrays, since a path can afford little Python for each."""
+"""A run of fits in a few arrays, since a path can afford little Python for each."""
 
 from __future__ import annotations
 
-from itertools import chain, pairwise
-from typing import NamedTuple
+from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -13,112 +13,127 @@ from .._runtime.types import Floats, Indices, Matrix
 from .monitor import Solution
 from .result import History, Status
 
-
-class Trace(NamedTuple):
-    """Fits as `Path` shows them. `history` is one fit's after another's, each of its `length`."""
-
-    coefs: list[Matrix]
-    intercepts: Floats
-    objectives: Floats
-    gaps: Floats
-    statuses: list[Status]
-    lengths: Indices
-    history: History
-
-    @classmethod
-    def of(cls, fit: Solution, history: History) -> Trace:
-        coef, intercepts = fit.weights.sparse_coef(), fit.weights.intercepts[None].copy()
-        objective, gap = np.array([[fit.objective], [fit.gap]])
-        return cls(
-            [coef],
-            intercepts,
-            objective,
-            gap,
-            [fit.status],
-            np.array([len(history.objective)]),
-            history,
-        )
-
-    @classmethod
-    def joined(cls, parts: list[Trace]) -> Trace:
-        if len(parts) == 1:
-            return parts[0]
-        coefs, intercepts, objectives, gaps, statuses, lengths, histories = zip(*parts, strict=True)
-        return cls(
-            [*chain(*coefs)],
-            np.concatenate(intercepts),
-            np.concatenate(objectives),
-            np.concatenate(gaps),
-            [*chain(*statuses)],
-            np.concatenate(lengths),
-            History(*np.hstack(histories)),
-        )
+_DENSE = 0.25  # the share of nonzero weights from which a dense product is the faster
 
 
-class Fits(NamedTuple):
-    """The factored solver's. Fit i's nonzeros begin at `starts[i]`, and its history likewise."""
+@dataclass(frozen=True)
+class Fits:
+    """Fit i's nonzeros begin at `starts[i]`, and its part of `history` at `history_starts[i]`."""
 
     n_features: int
-    n_scores: int
     starts: Indices
-    keys: Indices
+    keys: Indices  # as in a `Support`
     values: Floats
-    intercepts: Floats  # one fit's after another's
+    intercepts: Floats  # of shape (fits, scores)
     objectives: Floats
-    gaps: Floats  # NaN for a last fit that is not proven
+    losses: Floats
+    gaps: Floats
+    statuses: list[Status]
     history_starts: Indices
-    history: Floats
-    seconds: Floats
+    history: History
+    held_out_losses: Floats  # their means; empty unless the solver was given such rows
 
     @classmethod
-    def none(cls, n_features: int, n_scores: int) -> Fits:
-        zero, empty = np.zeros(1, np.int64), np.empty(0)
+    def of(cls, fit: Solution, history: History, loss: float = np.nan) -> Fits:
+        """A run of one."""
+        weights = fit.weights.nonzero()
+        support = weights.support
         return cls(
-            n_features, n_scores, zero, zero[:0], empty, empty, empty, empty, zero, empty, empty
+            support.n_features,
+            np.array([0, support.n_weights]),
+            support.keys,
+            weights.values[: support.n_weights],
+            weights.intercepts[None].copy(),
+            np.array([fit.objective]),
+            np.array([loss]),
+            np.array([fit.gap]),
+            [fit.status],
+            np.array([0, len(history.objective)]),
+            history,
+            np.empty(0),
         )
+
+    def __len__(self) -> int:
+        return len(self.statuses)
 
     @property
-    def n_proven(self) -> int:
-        return int(np.count_nonzero(self.gaps >= 0))
+    def n_scores(self) -> int:
+        return int(self.intercepts.shape[1])
 
-    def solution(self, point: int) -> Solution:
-        own, m = slice(*self.starts[point : point + 2].tolist()), self.n_scores
-        values = np.concatenate([self.values[own], self.intercepts[point * m : (point + 1) * m]])
-        weights, gap = (
-            Weights(Support(self.n_features, m, self.keys[own]), values),
-            self.gaps[point],
-        )
-        status = Status.CONVERGED if gap >= 0 else Status.STALLED
-        return Solution(weights, float(self.objectives[point]), float(gap), status)
-
-    def history_of(self, point: int) -> History:
-        own = slice(*self.history_starts[point : point + 2].tolist())
-        return History(self.history[own], self.seconds[own])
-
-    def trace(self) -> Trace:
-        """Of those that are proven."""
-        count, starts = self.n_proven, self.history_starts[: self.n_proven + 1]
-        return Trace(
-            self._coefs()[:count],
-            self.intercepts.reshape(-1, self.n_scores)[:count],
-            self.objectives[:count],
-            self.gaps[:count],
-            [Status.CONVERGED] * count,
-            starts[1:] - starts[:-1],
-            History(self.history[: starts[-1]], self.seconds[: starts[-1]]),
+    def solution(self, fit: int) -> Solution:
+        own = slice(*self.starts[fit : fit + 2].tolist())
+        support = Support(self.n_features, self.n_scores, self.keys[own])
+        weights = Weights(support, np.concatenate([self.values[own], self.intercepts[fit]]))
+        return Solution(
+            weights, float(self.objectives[fit]), float(self.gaps[fit]), self.statuses[fit]
         )
 
-    def _coefs(self) -> list[Matrix]:
+    def history_of(self, fit: int) -> History:
+        own = slice(*self.history_starts[fit : fit + 2].tolist())
+        return History(*(part[own].copy() for part in self.history))
+
+    def without_last(self) -> Fits:
+        nonzeros, entries = slice(self.starts[-2]), slice(self.history_starts[-2])
+        return Fits(
+            self.n_features,
+            self.starts[:-1],
+            self.keys[nonzeros],
+            self.values[nonzeros],
+            self.intercepts[:-1],
+            self.objectives[:-1],
+            self.losses[:-1],
+            self.gaps[:-1],
+            self.statuses[:-1],
+            self.history_starts[:-1],
+            History(*(part[entries] for part in self.history)),
+            self.held_out_losses[:-1],
+        )
+
+    def stacked_coef(self) -> Matrix:
+        """Dense or CSR, of shape (fits * scores, features): one fit's rows after another's."""
+        shape = len(self) * self.n_scores, self.n_features
+        if len(self.keys) < _DENSE * shape[0] * shape[1]:
+            return sparse.csr_array(self._by_score(), shape)
+        table, (feature, score) = np.zeros(shape), np.divmod(self.keys, self.n_scores)
+        table[self._owners() * self.n_scores + score, feature] = self.values
+        return table
+
+    def coefs(self) -> list[Matrix]:
         """CSR arrays. SciPy's checks of a new one take longer than its fit, so they are copies."""
-        count, m = len(self.gaps), self.n_scores
-        feature, score = np.divmod(self.keys, m)
-        row = np.arange(count).repeat(np.diff(self.starts)) * (m + 1) + score + 1
-        order = row.argsort(kind="stable")
-        data, indices = self.values[order], feature[order].astype(np.int32)
-        sizes = np.bincount(row, minlength=count * (m + 1)).reshape(count, m + 1)
+        (data, indices, ends), m = self._by_score(), self.n_scores
+        indptrs = np.zeros((len(self), m + 1), np.int32)
+        indptrs[:, 1:] = ends[1:].reshape(-1, m) - self.starts[:-1, None]
         empty, coefs = vars(sparse.csr_array((m, self.n_features))), []
-        spans = pairwise(self.starts.tolist())
-        for (a, b), indptr in zip(spans, sizes.cumsum(axis=1, dtype=np.int32), strict=True):
+        for (a, b), indptr in zip(pairwise(self.starts.tolist()), indptrs, strict=True):
             coefs.append(coef := object.__new__(sparse.csr_array))
             coef.__dict__ = dict(empty, data=data[a:b], indices=indices[a:b], indptr=indptr)
         return coefs
+
+    def feature_counts(self) -> Indices:
+        """How many features each fit uses."""
+        return np.diff(self._feature_starts().searchsorted(self.starts))
+
+    def feature_lengths(self) -> Matrix:
+        """CSR, with a row for each fit: each feature's norm over the scores, or its one weight."""
+        first, lengths = self._feature_starts(), self.values
+        if self.n_scores > 1:
+            lengths = np.sqrt(np.add.reduceat(lengths**2, first))
+        parts = lengths, self.keys[first] // self.n_scores, first.searchsorted(self.starts)
+        return sparse.csr_array(parts, (len(self), self.n_features))
+
+    def _owners(self) -> Indices:
+        """The fit of each nonzero."""
+        return np.arange(len(self)).repeat(self.starts[1:] - self.starts[:-1])
+
+    def _feature_starts(self) -> Indices:
+        """The nonzeros that are the first of their feature in their fit."""
+        cells = self._owners() * self.n_features + self.keys // self.n_scores
+        return np.flatnonzero(cells != np.append(-1, cells[:-1]))
+
+    def _by_score(self) -> tuple[Floats, Indices, Indices]:
+        """The three arrays of `stacked_coef` as CSR."""
+        (feature, score), height = np.divmod(self.keys, self.n_scores), self.intercepts.size
+        row = self._owners() * self.n_scores + score
+        order = row.astype(np.min_scalar_type(height)).argsort(kind="stable")  # short ones by radix
+        ends = np.bincount(row + 1, minlength=height + 1).cumsum(dtype=np.int32)
+        return self.values[order], feature[order].astype(np.int32), ends

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.linear_model import LogisticRegression, LogisticRegressionCV
 
-from ..._estimators.tuning.sweeps import as_ratios
+from ..._fitting.grids import as_shares
 from ..._fitting.options import Options
 from ..releases import CHANGING, RATIOS, RELEASE, UNSET, inverse, is_mark
 
@@ -90,7 +90,7 @@ def ratios_of(model: Any) -> tuple[list[float], bool]:
     is_given = not (is_left or ratios is None or isinstance(ratios, str))
     if penalty == "elasticnet" and not is_given:
         raise ValueError("penalty='elasticnet' needs l1_ratios from 0 to 1, not None.")
-    listed = as_ratios(ratios) if is_given else [0.0]
+    listed = as_shares("l1_ratios", ratios) if is_given else [0.0]
     is_usual = not is_given if penalty in RATIOS else ratios is not None
     if penalty != getattr(_THEIRS, "penalty", UNSET) or not is_usual:
         _pass_on_notices(LogisticRegressionCV, model)

@@ -7,8 +7,8 @@ from typing import Any
 from sklearn.utils.metadata_routing import process_routing
 
 from ..._data import Weights
-from ..._estimators.tuning.routing import is_routing, refuse_unrouted
 from ..._solvers.monitor import Monitor
+from ..._tuning.routing import is_routing, refuse_unrouted
 from ..releases import RELEASE
 from .task import Task
 

@@ -63,7 +63,7 @@ class LogisticRegression(Original):  # type: ignore[misc]
         solver = solver_of(self, bool(alpha and ratio), task.X.shape[0] >= task.X.shape[1])
         callbacks, fits, iterations = Callbacks(self, task, sample_weight, params), [], []
         for part, last in zip(task.parts, self._last_weights(task), strict=True):
-            problem = options.problem(task.data(part, thread_count(options.n_jobs)))
+            problem = options.problem(task.data(task.rows(part), thread_count(options.n_jobs)))
             require_dense_coef(problem)
             monitor, start = options.monitor(), last or problem.null_weights()
             if not (self.max_iter or last):  # callers want zeros, and then set the weights

@@ -3,41 +3,29 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 from sklearn import linear_model
 from sklearn.model_selection import check_cv
 
-from ..._data import Data, Targets
-from ..._estimators.tuning.folds import each_fold
-from ..._estimators.tuning.routing import is_routing, routed
-from ..._estimators.tuning.scorers import Scoring, as_scorer
-from ..._estimators.tuning.splits import Split, split_rows
-from ..._fitting.tracer import Tracer, warn_of_unconverged
-from ..._runtime.memory import require_memory
+from ..._data import Data
+from ..._fitting.outcome import warn_of_unconverged
 from ..._runtime.threads import thread_count
 from ..._runtime.types import Floats
 from ..._solvers.registry import run
-from ..._solvers.result import Status
+from ..._tuning.routing import is_routing, routed
+from ..._tuning.scorers import ACCURACY
+from ..._tuning.splits import split_rows
 from ..._validation.inputs import as_sample_weight
 from ..onnx import offer_to_skl2onnx
 from ..releases import CHANGING, RELEASE, inverse, is_mark
-from .arguments import Grid, Link, grid_of, has_legacy_attributes, ratios_of, solver_of
+from .arguments import Grid, grid_of, has_legacy_attributes, ratios_of, solver_of
 from .logistic import LogisticRegression
-from .outcome import excused, warn_of_outcome
+from .outcome import warn_of_outcome
 from .signature import with_retired_arguments
 from .task import Fit, Task
-
-
-class Trials(NamedTuple):
-    """Of one part of the task. The arrays begin with the axes (folds, Cs, ratios)."""
-
-    tables: Floats  # each of shape (scores, features), with a column more for any intercepts
-    iterations: NDArray[np.int32]
-    scores: Floats
-    statuses: list[Status]
+from .trials import Trials, fit_in, run_trials
 
 
 class _Stored:
@@ -77,13 +65,13 @@ class LogisticRegressionCV(linear_model.LogisticRegressionCV, LogisticRegression
         splits = split_rows(
             check_cv(self.cv, task.y, classifier=True), task.X, task.y, False, for_splitter
         )
-        scorer = as_scorer(None if is_mark(self.scoring, CHANGING) else self.scoring)
-        scoring = Scoring(scorer, task.X, task.y, for_scorer, second_is_positive=True)
+        is_default = self.scoring is None or is_mark(self.scoring, CHANGING)
+        scoring = ACCURACY if is_default else self.scoring
 
         every, choices = [], []
         for part in task.parts:
-            data = task.data(part, thread_count(task.options.n_jobs))
-            every.append(_try(task, part, splits, grid, ratios, scoring))
+            data = task.data(task.rows(part), thread_count(task.options.n_jobs))
+            every.append(run_trials(task, part, splits, grid, ratios, scoring, for_scorer))
             choices.append(self._choose(task, data, every[-1], grid, ratios, solver))
         warn_of_unconverged([status for trials in every for status in trials.statuses])
         fits, best_alphas, best_Cs, best_ratios = zip(*choices, strict=True)
@@ -118,7 +106,7 @@ class LogisticRegressionCV(linear_model.LogisticRegressionCV, LogisticRegression
         if not self.refit:
             at_C, at_ratio = np.array([_best(scores) for scores in trials.scores]).T
             table = trials.tables[np.arange(len(at_C)), at_C, at_ratio].mean(axis=0)
-            return _fit_in(table, task), *grid.mean(at_C), float(np.take(ratios, at_ratio).mean())
+            return fit_in(table, task), *grid.mean(at_C), float(np.take(ratios, at_ratio).mean())
         scored = np.isfinite(trials.scores).any(axis=(1, 2))
         at_C, at_ratio = _best(trials.scores[scored if scored.any() else slice(None)].sum(axis=0))
         alpha, C = grid.mean(at_C)
@@ -127,57 +115,6 @@ class LogisticRegressionCV(linear_model.LogisticRegressionCV, LogisticRegression
         solution = run("auto", problem, problem.null_weights(), options.monitor())
         warn_of_outcome(solution, task, solver)
         return task.laid_out(solution.weights), alpha, C, ratios[at_ratio]
-
-
-def _try(
-    task: Task,
-    part: Targets,
-    splits: list[Split],
-    grid: Grid,
-    ratios: list[float],
-    scoring: Scoring,
-) -> Trials:
-    """The folds are fitted on threads, and scored in turn, since a scorer may keep state."""
-    n_scores = 1 if part.n_classes == 2 else part.n_classes
-    axes = len(splits), len(grid.Cs), len(ratios)
-    shape = *axes, n_scores, task.X.shape[1] + task.has_intercept
-    advice = "PianoClassifierCV does not keep every fit."
-    require_memory(8.0 * np.prod(shape, dtype=np.float64), "coefs_paths_", advice)
-    trials = Trials(np.empty(shape), np.empty(axes, np.int32), np.empty(axes), [])
-
-    def follow(fold: int, threads: int) -> None:
-        data = task.data(part, threads, splits[fold][0])
-        for at_ratio, ratio in enumerate(ratios):
-            tracer = Tracer(data, replace(task.options, l1_ratio=ratio))
-            for at_C, fit in tracer.along_alphas(grid.alphas):
-                table, (coef, intercept) = (
-                    trials.tables[fold, at_C, at_ratio],
-                    task.laid_out(fit.weights),
-                )
-                table[:, : coef.shape[1]], table[:, coef.shape[1] :] = coef, intercept[:, None]
-                trials.iterations[fold, at_C, at_ratio] = max(tracer.monitor.iterations, 0)
-                trials.statuses.append(excused(fit).status)
-
-    each_fold(follow, len(splits), task.X, task.options.n_jobs)
-    known: dict[str, Any] = {"n_features_in_": task.X.shape[1]}
-    if task.link is Link.ONE_VS_REST:
-        scoring = replace(scoring, y=2 * part.label - 1)
-        known |= {"classes_": np.array([-1, 1]), "_link": Link.SOFTMAX.value}
-    for fold, (_, test) in enumerate(splits):
-        score = scoring.take(test)
-        for at_ratio, at_C in np.ndindex(len(ratios), len(grid.Cs)):
-            strength = {"alpha": grid.alphas[at_C]} if grid.is_of_alphas else {"C": grid.Cs[at_C]}
-            model = LogisticRegression(**strength)
-            weights = _fit_in(trials.tables[fold, at_C, at_ratio], task)
-            model.__dict__.update(task.attributes([weights]) | known)
-            trials.scores[fold, at_C, at_ratio] = score(model)
-    return trials
-
-
-def _fit_in(table: Floats, task: Task) -> Fit:
-    """A copy, which nothing that is done to a model can carry back into `coefs_paths_`."""
-    d = task.X.shape[1]
-    return table[:, :d].copy("F"), table[:, d] if task.has_intercept else np.zeros(len(table))
 
 
 def _best(scores: Floats) -> Any:

@@ -1,11 +1,10 @@
 """The warnings of a fit, as code that was written for scikit-learn expects them."""
 
-import warnings
-
 from sklearn.exceptions import ConvergenceWarning
 
 from ..._fitting.options import Options
 from ..._fitting.outcome import warn_unless_converged
+from ..._runtime.warn import warn
 from ..._solvers.monitor import Solution
 from ..._solvers.result import Status
 from .task import Task
@@ -32,7 +31,7 @@ def warn_of_outcome(fit: Solution, task: Task, solver: str) -> None:
     limit = task.options.max_iter
     opening = _OPENINGS.get(solver, "The fit did not converge.").format(limit)
     advice = f"pianomlr's own solver stopped at max_iter={limit}: raise that, or the penalty."
-    warnings.warn(f"{opening} {advice}", ConvergenceWarning, stacklevel=3)
+    warn(f"{opening} {advice}", ConvergenceWarning)
 
 
 def excused(fit: Solution) -> Solution:

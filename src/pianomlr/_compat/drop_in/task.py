@@ -11,9 +11,10 @@ from scipy import sparse
 from sklearn.utils import check_consistent_length, column_or_1d
 
 from ..._data import Data, Targets, Weights, local_data
+from ..._fitting.rows import Rows
 from ..._fitting.training_data import check_finite
 from ..._fitting.warm_start import Layout
-from ..._runtime.types import Floats, Indices, Matrix
+from ..._runtime.types import Floats, Matrix
 from ..._validation.classes import class_factors, weigh_classes
 from ..._validation.frames import feature_names
 from ..._validation.inputs import as_matrix, as_sample_weight, is_dask
@@ -50,17 +51,18 @@ class Task:
         self.options = options_of(model, self.has_intercept and not is_column)
         self.parts = self._parts(model, targets)
 
-    def data(self, part: Targets, threads: int, rows: Indices | None = None) -> Data:
+    def rows(self, part: Targets) -> Rows:
+        return Rows(self._columns, part, np.arange(part.n_classes))
+
+    def data(self, rows: Rows, threads: int) -> Data:
         """A class that the rows lack keeps its score, as in scikit-learn."""
-        X, targets = (
-            (self._columns, part) if rows is None else (self._columns[rows], part.take(rows))
-        )
+        targets = rows.targets
         if not targets.class_totals.any():
             raise ValueError("cv gave a fold whose training rows are empty or have no weight.")
         targets = with_traces(targets, targets.class_totals == 0)
         if targets.n_classes == 2 and self.link is not Link.MIRRORED:
             targets = targets.with_one_score()
-        data = local_data(X, targets, threads)
+        data = local_data(rows.X, targets, threads)
         check_finite(data, self._given)
         return data
 

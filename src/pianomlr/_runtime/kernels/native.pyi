@@ -236,8 +236,12 @@ def factored(
     seconds: float,
     attend: Callable[[int, float, float, _Points], bool],
     is_watched: bool,
+    other: Matrix | None,
+    other_targets: Targets | None,
     workspace: Workspace,
-) -> tuple[_Points, Floats, Floats, Indices, Floats, Floats, tuple[int, int, int]]: ...
+) -> tuple[
+    _Points, Floats, Floats, Floats, Floats, Indices, Floats, Floats, tuple[int, int, int]
+]: ...
 
 # vectors.cpp
 

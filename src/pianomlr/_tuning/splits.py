@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.model_selection import GroupKFold, KFold, StratifiedGroupKFold, check_cv
 
-from ..._runtime.types import Indices
+from .._runtime.types import Indices
 
 Split = tuple[Indices, Indices]
 

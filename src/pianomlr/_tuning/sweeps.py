@@ -4,18 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from numbers import Integral, Real
-from typing import Any
+from numbers import Integral
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._data import Data
-from ..._fitting.options import Options
-from ..._fitting.tracer import Tracer, as_sizes
-from ..._runtime.types import Floats
-from ..._solvers.monitor import Solution
-from ..._validation.arguments import check_number
+from .._data import Data
+from .._fitting.grids import as_alphas, as_shares, as_sizes
+from .._fitting.options import Options
+from .._fitting.tracer import Tracer
+from .._runtime.types import Floats
+from .._solvers.fits import Fits
+from .._solvers.path import Station
 
 _FIRST_ALPHAS = 30  # of the default grid; they set its spacing
 _MOST_ALPHAS = 500  # fifty decades, beyond any difference of units
@@ -24,6 +25,8 @@ _LEVEL = 1e-3  # of the first candidate's log loss: a smaller change is no trend
 _FREE = 10.0  # a feature has shown its worth once alpha is this many times below its onset
 _UNPENALISED = 1e2  # and the penalty no longer holds it back this many times below
 _EXHAUSTED = 1e10  # and this many times below, the penalty is lost in the loss's rounding
+_RIDGE_ONSET = 10.0  # times the loss's curvature: a ridge then leaves a tenth of a weight
+_INFORMATIVE = 0.1  # of the strongest correlation between a column and the classes
 
 
 @dataclass(frozen=True)
@@ -39,19 +42,15 @@ class Sweep:
     def candidate(self, point: int) -> Options:
         return replace(self.options, **{self.varies: self.values[point].item()})
 
-    def fits(
-        self, tracer: Tracer, first: int = 0, last_fit: Solution | None = None
-    ) -> Iterator[tuple[int, Solution]]:
-        """From the point `first` on, given the fit of the one before."""
+    def parameters(self, point: int) -> dict[str, Any]:
+        """The arguments of `PianoClassifier` in which candidates may differ."""
+        fixed = {name: getattr(self.options, name) for name in ("alpha", "l1_ratio", "max_nonzero")}
+        return fixed | {self.varies: self.values[point].item(), "relax": self.relax or 0.0}
+
+    def fits(self, tracer: Tracer, after: Station | None = None) -> Iterator[Fits]:
         if self.varies == "max_nonzero":
             return tracer.along_sizes(self.values)
-        after = None if last_fit is None else (float(self.values[first - 1]), last_fit)
-        return ((first + i, fit) for i, fit in tracer.along_alphas(self.values[first:], after))
-
-    def tracer(self, data: Data, seconds_spent: float = 0.0) -> Tracer:
-        limit = self.options.max_time
-        left = None if limit is None else max(limit - seconds_spent, 0)
-        return Tracer(data, replace(self.options, sparse_coef=True, max_time=left))
+        return tracer.along_alphas(self.values, after)
 
     def continued(self, scores: Floats, losses: Floats) -> Sweep:
         """Itself if the mean held-out scores and log losses so far have turned, or else longer."""
@@ -72,25 +71,27 @@ class Sweep:
         return replace(self, values=np.append(self.values, added)) if len(added) else self
 
 
-def plan_sweeps(
-    data: Data, options: Options, alphas: Any, min_ratio: Any, l1_ratios: Any, max_nonzeros: Any
-) -> list[Sweep]:
-    """What the arguments of `PianoClassifierCV` stand for."""
-    by_size, sweeps = max_nonzeros is not None, []
-    if alphas is None and by_size:
-        alphas = [1.0]
-    for ratio in as_ratios(float(not by_size) if l1_ratios is None else l1_ratios):
-        mixed = replace(options, l1_ratio=ratio)
-        tracer = Tracer(data, replace(mixed, sparse_coef=True))
-        grid = -np.sort(-tracer.grid(_FIRST_ALPHAS if alphas is None else alphas, min_ratio))
+def plan_sweeps(model: Any, data: Data, options: Options) -> list[Sweep]:
+    """What the arguments of a `PianoClassifierCV` stand for."""
+    by_size, alphas, sweeps = model.max_nonzeros is not None, model.alphas, []
+    if alphas is None:
+        alphas = [1.0] if by_size else _FIRST_ALPHAS
+    ratios = float(not by_size) if model.l1_ratios is None else model.l1_ratios
+    for ratio in as_shares("l1_ratios", ratios):
+        tracer = Tracer(data, mixed := replace(options, l1_ratio=ratio))
+        grid = -np.sort(-as_alphas(alphas, model.alpha_min_ratio, tracer))
         if by_size:
-            sizes = np.sort(as_sizes(max_nonzeros))
+            sizes = np.sort(as_sizes(model.max_nonzeros))
             sweeps += [Sweep(replace(mixed, alpha=a), "max_nonzero", sizes) for a in grid]
-        elif alphas is None and min_ratio is None:
-            sweeps.append(_open_ended(Sweep(mixed, "alpha", grid), tracer))
+        elif model.alphas is None and model.alpha_min_ratio is None:
+            sweeps.append(_open_ended(Sweep(mixed, "alpha", grid), _onsets(tracer)))
         else:
             sweeps.append(Sweep(mixed, "alpha", grid))
-    return sweeps
+    if model.relaxes is None:
+        return sweeps
+    # In increasing order, so that of two equal scores the less relaxed wins.
+    relaxes = sorted(set(as_shares("relaxes", model.relaxes)))
+    return [replace(sweep, relax=relax) for sweep in sweeps for relax in relaxes]
 
 
 def untried(sweep: Sweep, data: Data, best: int, alphas: Any) -> str | None:
@@ -107,9 +108,9 @@ def untried(sweep: Sweep, data: Data, best: int, alphas: Any) -> str | None:
     default = "Leave out alphas and alpha_min_ratio for a grid that goes as far as it needs to."
     if best == last and values[last] > 0:
         return f"The smallest alpha of the grid, {values[last]:.4g}, scored best. {default}"
-    tracer = sweep.tracer(data)
+    tracer = Tracer(data, sweep.options)
     if isinstance(alphas, Integral | None):
-        if values[last] > tracer.onsets().informative > 0:
+        if values[last] > _onsets(tracer).informative > 0:
             return (
                 f"The grid ends at alpha={values[last]:.4g}, before the columns in small units "
                 f"get any weight. {default} Or set standardize=True."
@@ -119,13 +120,13 @@ def untried(sweep: Sweep, data: Data, best: int, alphas: Any) -> str | None:
     return None
 
 
-def _open_ended(sweep: Sweep, tracer: Tracer) -> Sweep:
+def _open_ended(sweep: Sweep, onsets: _Onsets) -> Sweep:
     """The sweep, stretched at its own spacing over the onsets of all informative features.
 
     Columns in large units set the start of a grid, and if they are noise, the held-out score
     turns long before the others have any weight.
     """
-    onsets, grid = tracer.onsets(), sweep.values
+    grid = sweep.values
     if not onsets.first:
         return sweep
     step = np.log(grid[0] / grid[1])
@@ -136,10 +137,32 @@ def _open_ended(sweep: Sweep, tracer: Tracer) -> Sweep:
     return replace(sweep, values=grid, last_onset=onsets.last).longer(below)
 
 
-def as_ratios(l1_ratios: Any) -> list[float]:
-    ratios = [l1_ratios] if isinstance(l1_ratios, Real | str) else list(l1_ratios)
-    if not ratios:
-        raise ValueError("l1_ratios is empty; give at least one ratio.")
-    for ratio in ratios:
-        check_number("Each of l1_ratios", ratio, most=1)
-    return [float(ratio) for ratio in ratios]
+class _Onsets(NamedTuple):
+    """The alphas below which features begin to act. All are 0 if no penalised feature can."""
+
+    first: float
+    informative: float  # the last of the features that tell of y by themselves
+    last: float  # of any feature, were it as informative as the best
+
+
+def _onsets(tracer: Tracer) -> _Onsets:
+    """Estimates from the fit without weights, which follow each column's units and factor."""
+    data, ratio, null = tracer.data, tracer.options.l1_ratio, tracer.null
+    lasso, ridge = (tracer.problem(alpha=1.0, l1_ratio=r) for r in (1.0, 0.0))
+    acts = (lasso.penalty.l1 > 0) & (lasso.reach > 0) & (lasso.scale > 0)
+    assert null.scan is not None
+    pull, scale = null.scan.feature_norms()[acts], lasso.scale[acts]
+    if not (null.alpha and pull.any()):
+        return _Onsets(0.0, 0.0, 0.0)
+    correlation = pull / scale / (pull / scale).max()
+    lasso_onset = scale / lasso.penalty.l1[acts]
+    lasso_onset *= null.alpha / (lasso_onset * correlation).max()
+    shares = data.class_totals / data.class_totals.sum()
+    curvature = (data.class_totals * (1 - shares)).mean() * scale**2
+    ridge_onset = _RIDGE_ONSET * curvature / ridge.penalty.l2[acts]
+
+    def onset(strength: Floats | float) -> Floats:
+        return np.asarray(1 / (ratio / (lasso_onset * strength) + (1 - ratio) / ridge_onset))
+
+    informative = onset(np.maximum(correlation, _INFORMATIVE))[correlation >= _INFORMATIVE]
+    return _Onsets(float(onset(1.0).max()), float(informative.min()), float(onset(1.0).min()))

@@ -13,18 +13,16 @@ import numpy as np
 from sklearn import config_context
 from sklearn.metrics import check_scoring, get_scorer, get_scorer_names
 
-from ..._runtime.types import Indices
-from ..._validation.frames import take_rows
-from ..._validation.inputs import shape_of
+from .._runtime.types import Indices
+from .._validation.frames import take_rows
+from .._validation.inputs import shape_of
 
-LOG_LOSS = "neg_log_loss"
-_MADE_SCORER = type(get_scorer("accuracy"))  # what `make_scorer` returns
+LOG_LOSS, ACCURACY = "neg_log_loss", "accuracy"  # which the folds compute themselves
+_MADE_SCORER = type(get_scorer(ACCURACY))  # what `make_scorer` returns
 _NEEDS_WEIGHTS = "scoring must accept sample_weight when there are sample weights or y is a table."
 
 
 def as_scorer(scoring: Any) -> Callable[..., float]:
-    if scoring is None:
-        return get_scorer("accuracy")  # type: ignore[no-any-return]
     if callable(scoring) or (isinstance(scoring, str) and scoring in get_scorer_names()):
         return check_scoring(scoring=scoring)  # type: ignore[no-any-return]
     raise ValueError(
