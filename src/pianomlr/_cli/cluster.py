@@ -103,8 +103,15 @@ class ClusterTraining(training.Training):
 
 
 def from_folder(
-    folder: str, target: str | None, options: ReadOptions, columns: Columns, full_rank: bool
+    folder: str,
+    target: str | None,
+    options: ReadOptions,
+    columns: Columns,
+    full_rank: bool,
+    bounds: Any,
 ) -> ClusterTraining:
+    if options.transpose:
+        raise InputError("Give --transpose or --scheduler, not both.")
     cluster = Cluster(1)
     [files] = cluster.gather([task(_list_files, folder)])
     shapes = cluster.gather([task(parquet_shape, file) for file in files])
@@ -122,7 +129,7 @@ def from_folder(
     table = replace(_stacked(evenly, examples), file=folder, unit="sampled row")
     if len(table) < n_rows:
         tell(f"Planning the columns from {len(table):,} of {n_rows:,} rows.")
-    plan = training.from_table(table, target, columns, full_rank)
+    plan = training.from_table(table, target, columns, full_rank, bounds=bounds)
 
     assert isinstance(plan.encoder, TableEncoder)
     encode = partial(_encode, options=options, encoder=plan.encoder, classes=plan.classes)
@@ -142,7 +149,14 @@ def from_folder(
 
     features, labels = stacked("features", plan.features), stacked("labels", plan.classes)
     return ClusterTraining(
-        folder, features, labels, plan.encoder, plan.decisions, parts, plan.classes
+        folder,
+        features,
+        labels,
+        plan.encoder,
+        plan.decisions,
+        parts,
+        plan.classes,
+        baseline=plan.baseline,
     )
 
 

@@ -3,6 +3,8 @@
 import ctypes
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -14,7 +16,6 @@ import pianomlr
 from .._display import sections, verdict
 from .._display.facts import describe
 from .._display.metrics import Metrics
-from .._estimators.table_settings import encoded_settings
 from .._readers.reading import read_blocks, read_whole
 from .._runtime.memory import require_memory
 from .._storage.model_file import save_estimator
@@ -33,6 +34,7 @@ _SPARSE_COEF_FROM = 10_000_000  # Features times classes.
 _BYTES_PER_FEATURE = 48  # The least that any fit holds, beside the weights.
 _SIZES_TRIED = 30  # At most, by --cv with --max-nonzero.
 _RELAXES_TRIED = 5  # From 0 to --relax, by --cv: glmnet's five.
+_NONNEGATIVE = (0, np.inf)
 
 
 def fit_file(
@@ -60,11 +62,14 @@ def fit_file(
     classifier = getattr(pianomlr, kind)(**parameters)
     if not train.decisions:
         classifier.set_params(standardize=bool(columns.standardize))
-    seconds = _fit(classifier, train, settings)
+    with _shuffled_folds(classifier, settings.shuffle):
+        seconds = _fit(classifier, train, settings)
     # Saved at once, so that a fault in the test file does not cost the fit.
     options = read_options(reading)
     schema = Schema(train.encoder, train.decisions, options.missing, options.not_missing)
-    save_estimator(classifier, output, reading=schema.to_dict())
+    schema = replace(schema, shuffled=settings.shuffle)
+    choices = {"choices": {"baseline": train.baseline}} if train.baseline else {}
+    save_estimator(classifier, output, reading=schema.to_dict() | choices)
     tell(f"Saved {output} after {seconds:.2f} s of fitting.")
 
     model = Predictor(vars(classifier), schema)
@@ -77,7 +82,9 @@ def fit_file(
     if facts["cross_validation"] and not on_cluster:  # These refits copy the rows of each fold.
         from .out_of_fold import out_of_fold
 
-        folded = out_of_fold(classifier, train)
+        with _shuffled_folds(classifier, settings.shuffle):
+            folded = out_of_fold(classifier, train)
+        folded.in_row_order = not settings.shuffle
         facts["cross_validation"] |= folded.to_dict()
         scores = [metrics, folded] if metrics.held_out else [folded, metrics]
     if results.report is not None:
@@ -138,17 +145,34 @@ def _training(
 ) -> training.Training:
     options = read_options(reading, target)
     unpenalised = settings.alpha == 0 and settings.max_nonzero is None and not settings.l0_alpha
+    bounds = _NONNEGATIVE if settings.nonnegative else None
     if on_cluster:
         from .cluster import from_folder
 
-        return from_folder(data, target, options, columns, full_rank=unpenalised)
+        return from_folder(data, target, options, columns, unpenalised, bounds)
     rows = read_whole(data, options)
     if isinstance(rows, Table):
-        arguments = unpenalised, results.holdout, results.clusters
+        arguments = unpenalised, results.holdout, results.clusters, bounds
         return training.from_table(rows, target, columns, *arguments)
     if results.clusters is not None:
         raise InputError(f"--clusters needs a column, and {rows.file} is a sparse matrix.")
     return training.from_matrix(rows, target, columns, reading.first_index, results.holdout)
+
+
+@contextmanager
+def _shuffled_folds(classifier: Any, shuffle: bool) -> Iterator[None]:
+    """Only meanwhile is `cv` a splitter, which a model file could not hold."""
+    if not shuffle:
+        yield
+        return
+    from sklearn.model_selection import StratifiedKFold
+
+    folds = classifier.cv
+    classifier.cv = StratifiedKFold(folds, shuffle=True, random_state=0)
+    try:
+        yield
+    finally:
+        classifier.cv = folds
 
 
 def _return_freed_memory() -> None:
@@ -159,6 +183,8 @@ def _return_freed_memory() -> None:
 
 def _fit(classifier: Any, train: training.Training, settings: Settings) -> float:
     """Returns the seconds that it took."""
+    from .._estimators.table_settings import encoded_settings
+
     n_classes, (n_rows, n_features) = len(train.classes), train.features.shape
     selects = settings.l1_ratio or settings.l0_alpha or settings.max_nonzero is not None
     if settings.grouped and not selects:
@@ -196,11 +222,15 @@ def _classifier(settings: Settings) -> tuple[str, dict[str, Any]]:
     """The name of its class, and its parameters."""
     given = {name: value for name, value in asdict(settings).items() if value is not None}
     cv, folds = given.pop("cv"), given.pop("folds", None)
+    if given.pop("shuffle") and not cv and folds is None:
+        raise InputError(
+            "--shuffle is for the folds of --cv. Other fits do not depend on the order."
+        )
     given["class_weight"] = "balanced" if given.pop("balanced") else None
     given["n_jobs"] = given.pop("jobs", None)
     given["verbose"] = int(sys.stderr.isatty())
     if given.pop("nonnegative"):
-        given["bounds"] = (0, np.inf)
+        given["bounds"] = _NONNEGATIVE
     for name in ("nonnegative", "prove"):
         if getattr(settings, name) and (settings.max_nonzero is not None or settings.l0_alpha):
             raise InputError(f"--{name} needs a convex penalty: no --max-nonzero or --l0-alpha.")

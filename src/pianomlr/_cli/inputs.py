@@ -30,6 +30,19 @@ def resolve(table: Table, option: str, given: list[str] | None) -> list[str]:
     ]
 
 
+def resolve_baselines(table: Table, given: list[str] | None) -> dict[str, str]:
+    """A name or a level may itself hold an equals sign."""
+    levels: dict[str, str] = {}
+    for text in given or ():
+        cuts = [(text[:at], text[at + 1 :]) for at, mark in enumerate(text) if mark == "="]
+        if not cuts:
+            raise InputError(f"--baseline takes COLUMN=LEVEL, not {quoted(text)}.")
+        name, level = next((cut for cut in cuts if table.find(cut[0])), cuts[0])
+        if levels.setdefault(name := table.resolve(name, "--baseline"), level) != level:
+            raise InputError(f"--baseline names column {quoted(name)} twice.")
+    return levels
+
+
 def resolve_class(labels: Sequence[str], name: str | None) -> int | None:
     """The position of the class that --reference names."""
     if name is None:

@@ -122,6 +122,9 @@ class Reading:
         int | None, _reading(metavar="N", min=0, help="Lines above the table.")
     ] = None
     sheet: Annotated[str | None, _reading(metavar="NAME", help="The sheet of a workbook.")] = None
+    transpose: Annotated[
+        bool, _reading("--transpose", help="Each row is a feature, named in the first column.")
+    ] = False
     missing: Annotated[
         list[str] | None, _reading(metavar="TEXT", help="Another spelling of missing; repeatable.")
     ] = None
@@ -145,6 +148,10 @@ class Columns:
     ] = None
     text: Annotated[
         list[str] | None, _columns(metavar="COLUMNS", help="Free text, turned into TF-IDF.")
+    ] = None
+    baseline: Annotated[
+        list[str] | None,
+        _columns(metavar="COLUMN=LEVEL", help="Compare a category's levels with this; repeatable."),
     ] = None
     standardize: Annotated[
         bool | None,
@@ -186,6 +193,9 @@ class Settings:
         _penalty("--cv", help="Cross-validate alpha, or the size up to --max-nonzero."),
     ] = False
     folds: Annotated[int | None, _penalty(metavar="N", min=2, help="For --cv. Default: 5.")] = None
+    shuffle: Annotated[
+        bool, _penalty("--shuffle", help="For --cv: folds of shuffled rows, the same every time.")
+    ] = False
     balanced: Annotated[
         bool, _solving("--balanced", help="Give every class the same total weight.")
     ] = False

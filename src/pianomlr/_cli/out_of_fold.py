@@ -23,7 +23,7 @@ def out_of_fold(chosen: Any, train: Training) -> Metrics:
         if name in given or hasattr(chosen, f"{name}_"):
             model.set_params(**{name: getattr(chosen, f"{name}_", given.get(name))})
     labels, truth = list(map(str, chosen.classes_)), chosen.classes_.searchsorted(train.labels)
-    metrics = Metrics(train.file, held_out=True, folds=chosen.cv)
+    metrics = Metrics(train.file, held_out=True, folds=getattr(chosen.cv, "n_splits", chosen.cv))
     with warnings.catch_warnings(), encoded_settings(model, train.encoder):
         warnings.simplefilter("ignore")  # The cross-validation has given these warnings.
         for fitted, held in split_rows(chosen.cv, train.features, train.labels, False, {}):

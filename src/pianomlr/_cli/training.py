@@ -17,7 +17,7 @@ from .._tables.levels import MISSING, Levels, count_levels
 from .._tables.messages import InputError, quoted, some, warn
 from .._tables.planning import choose_columns, plan_and_encode
 from .applying import Predictor
-from .inputs import resolve
+from .inputs import resolve, resolve_baselines
 from .options import Columns
 from .scoring import score_rows
 
@@ -34,6 +34,7 @@ class Training:
     weights: NDArray[np.float64] | None = field(default=None, kw_only=True)
     clusters: NDArray[np.intp] | None = field(default=None, kw_only=True)
     held_out: Data | None = field(default=None, kw_only=True)  # Rows that nothing was learnt from.
+    baseline: dict[str, str] = field(default_factory=dict, kw_only=True)  # As the user asked.
 
     @cached_property
     def classes(self) -> NDArray[Any]:
@@ -54,6 +55,7 @@ def from_table(
     full_rank: bool,
     holdout: float | None = None,
     clusters: str | None = None,
+    bounds: Any = None,
 ) -> Training:
     target = _target(table, target)
     chosen = {
@@ -66,7 +68,15 @@ def from_table(
             raise InputError(f"--clusters: {quoted(target)} is the target.")
         if not any(clusters in names for names in chosen.values()):
             chosen["drop"].append(clusters)
-    choices = choose_columns(table, target, chosen, columns.standardize is not False, full_rank)
+    baseline = resolve_baselines(table, columns.baseline)
+    if target in baseline:
+        raise InputError(f"--baseline: {quoted(target)} is the target. Give --reference CLASS.")
+    scaled = columns.standardize is not False
+    choices = choose_columns(
+        table, target, chosen, scaled, full_rank, baseline=baseline, bounds=bounds
+    )
+    if twins := [twin for twin in map(table.twin, table.names) if twin and twin in choices.use]:
+        warn(f"{table.file} repeats a column's name. Repeats get names such as {some(twins, 3)}.")
     confirmed = target in {*choices.kinds, *table.nominal}
     table, labels, held = _split(without_total(table), target, confirmed, holdout)
     encoder, decisions, features = plan_and_encode(table, choices)
@@ -74,7 +84,7 @@ def from_table(
         warn(f"{table.file} gives its rows weights. The fit uses them; the scores count rows.")
     codes = None if clusters is None else _clusters(table, clusters)
     more: dict[str, Any] = {"weights": table.weights, "clusters": codes, "held_out": held}
-    return Training(table.file, features, labels, encoder, decisions, **more)
+    return Training(table.file, features, labels, encoder, decisions, baseline=baseline, **more)
 
 
 def _clusters(table: Table, name: str) -> NDArray[np.intp]:
@@ -103,6 +113,7 @@ def from_matrix(
         or columns.drop
         or columns.number
         or columns.text
+        or columns.baseline
         or (columns.category and not confirmed)
     ):
         raise InputError(f"{matrix.file} is a sparse matrix, and has no columns to choose among.")

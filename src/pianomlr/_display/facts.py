@@ -29,7 +29,7 @@ def describe(
         "first_index": encoder.first_index if isinstance(encoder, MatrixEncoder) else None,
         "columns": [vars(decision) for decision in schema.decisions],
         "settings": _plain(classifier.get_params(deep=False)),
-        "cross_validation": _plain(_cross_validation(classifier)),
+        "cross_validation": _plain(_cross_validation(classifier, schema)),
         "converged": _plain(getattr(classifier, "converged_", None)),
         "n_iter": int(np.max(classifier.n_iter_)),
         "objective": _plain(getattr(classifier, "objective_", None)),
@@ -39,11 +39,11 @@ def describe(
         "n_selected_features": n_selected,
         "reference": None if base is None else str(reference),
         "top_features": ranked,
-        "inference": _plain(_inference(summary)),
+        "inference": _plain(_inference(classifier, schema, summary)),
     }
 
 
-def _cross_validation(classifier: Any) -> Facts | None:
+def _cross_validation(classifier: Any, schema: Schema) -> Facts | None:
     if not hasattr(classifier, "cv_results_"):
         return None
     results = classifier.cv_results_
@@ -53,17 +53,20 @@ def _cross_validation(classifier: Any) -> Facts | None:
         "max_nonzero": classifier.max_nonzero_,
         "relax": classifier.relax_ if "param_relax" in results else None,
         "folds": sum(name.startswith("split") for name in results),
+        "shuffled": schema.shuffled,
         "scoring": classifier._scoring,
         "score": classifier.best_score_,
         "standard_error": results["sem_test_score"][classifier.best_index_],
     }
 
 
-def _inference(summary: Any) -> Facts | None:
+def _inference(classifier: Any, schema: Schema, summary: Any) -> Facts | None:
     """Standard errors and the like, which only an unpenalised fit has."""
     if summary is None or summary.table is None:
         return None
     table = summary.table | {"class": summary.table["class"].astype(str)}
+    own = weights.per_unit_summary(classifier, schema, summary).table
+    table |= {name: own[key] for key, name in weights.PER_UNIT.items()}
     return {
         "reference": str(summary.reference),
         "errors": summary._inference.get("errors"),

@@ -57,6 +57,7 @@ class Metrics:
     file: str
     held_out: bool | None  # None when nobody knows what the model was fitted to.
     folds: int | None = None  # If each row was scored by a fit to the other folds.
+    in_row_order: bool = False  # Whether those folds were drawn without shuffling.
     confusion: Counter[tuple[str, str]] = field(default_factory=Counter)  # By (true, predicted).
     # By the probability of the predicted class: rows, their total probability, right answers.
     calibration: NDArray[np.float64] = field(

@@ -62,6 +62,8 @@ def write_report(
         heat_map=heat_map,
         top=_bars(top),
         headline=verdict.scores(*all_metrics),
+        scored_rows=verdict.rows_of(metrics),
+        is_standardised=sections.is_standardised(facts),
         classes=_numbered(scores),
         model=sections.model(facts),
         mistakes=verdict.mistakes(metrics, 15),
@@ -79,12 +81,15 @@ def _visible(value: Any) -> Any:
     return visible(value) if type(value) is str else value
 
 
-def _bars(top: dict[str, list[tuple[str, float]]]) -> dict[str, list[tuple[str, str, float]]]:
-    """Each weight's name, its figure, and its signed share of the largest on the page."""
-    sizes = [weight for ranked in top.values() for _, weight in ranked]
-    texts, longest = iter(sections.lined_up(sizes, "+")), max(map(abs, sizes), default=1)
+def _bars(
+    top: dict[str, list[tuple[str, float, float]]],
+) -> dict[str, list[tuple[str, str, float]]]:
+    """Each weight's name, its figure, and its signed size as a share of the page's largest."""
+    every = [weight for ranked in top.values() for weight in ranked]
+    texts = iter(sections.lined_up([per_unit for _, per_unit, _ in every], "+"))
+    longest = max((abs(size) for _, _, size in every), default=1)
     return {
-        label: [(name, next(texts), weight / longest) for name, weight in ranked]
+        label: [(name, next(texts), size / longest) for name, _, size in ranked]
         for label, ranked in top.items()
     }
 
@@ -107,7 +112,12 @@ def _plots(model: Any, schema: Schema) -> list[tuple[str, str, str]]:
             ),
             (
                 "Path",
-                "How each feature's weights grow as the penalty eases.",
+                "How each feature's weights grow as the penalty eases."
+                + (
+                    " A standardised number's are per standard deviation."
+                    if schema.decisions
+                    else ""
+                ),
                 partial(plot_path, model, feature_names=schema.feature_names()),
             ),
         ]

@@ -13,6 +13,7 @@ from .facts import Facts
 
 _MOST_ROWS = 60
 _DIGITS, _MOST_DIGITS = 4, 6  # Significant, of the smallest and the largest number in a column.
+_LEAST_DIGITS = 2
 _ALWAYS_SHOWN = ("alpha", "l1_ratio", "solver", "tol")
 
 
@@ -70,37 +71,31 @@ def _cross_validation(facts: Facts) -> list[tuple[str, str]]:
     (measure, sign), error = as_shown(found["scoring"]), found["standard_error"]
     result = f"{measure} {sign * found['score']:.4f}"
     result += "" if error is None else f" (standard error {error:.4f})"
-    return [
-        ("chosen", choice),
-        ("cross-validation", f"{result} on {found['folds']} held-out folds"),
-    ]
+    folds = f"{found['folds']} held-out folds{' of shuffled rows' if found['shuffled'] else ''}"
+    return [("chosen", choice), ("cross-validation", f"{result} on {folds}")]
 
 
 def inference(facts: Facts) -> list[Table]:
     """One section for an unpenalised fit, and none for any other."""
     if not (found := facts["inference"]):
         return []
-    shown = {
-        "estimate": "estimate",
-        "std_error": "std. error",
-        "p": "p",
-        "odds_ratio": "odds ratio",
-    }
     terms = found["terms"]
-    numbers = {key: lined_up([term[key] for term in terms]) for key in shown}
-    numbers["p"] = [_p_value(term["p"]) for term in terms]
+    numbers = {
+        "estimate": lined_up([term["per_unit"] for term in terms]),
+        "std. error": lined_up([term["per_unit_std_error"] for term in terms]),
+        "p": [_p_value(term["per_unit_p"]) for term in terms],
+        "odds ratio": [_odds_ratio(term["per_unit_odds_ratio"]) for term in terms],
+    }
     rows = [
         (term["class"], term["term"], *cells)
         for term, *cells in zip(terms, *numbers.values(), strict=True)
     ]
     fit = "Log-likelihood {log_likelihood:.4f}, AIC {aic:.4f}, BIC {bic:.4f}.".format(**found)
     fit += "" if found["pseudo_r2"] is None else f" McFadden's pseudo-R2 {found['pseudo_r2']:.4f}."
-    scaled = any("standardised" in column["detail"] for column in facts["columns"])
-    units = ["Standardised numbers count in standard deviations."] if scaled else []
-    note = " ".join([fit, *units, *found["notes"]])
+    note = " ".join(["A number's figures are per unit of its column.", fit, *found["notes"]])
     title = f"Log odds against {quoted(found['reference'])}"
     title += f", with {found['errors']}" if found["errors"] else ""
-    return [Table(("class", "term", *shown.values()), rows, 2, title, note)]
+    return [Table(("class", "term", *numbers), rows, 2, title, note)]
 
 
 def features(facts: Facts) -> Table:
@@ -108,9 +103,13 @@ def features(facts: Facts) -> Table:
     note = (
         "" if len(ranked) == total else f"{len(ranked)} of {total:,}; inspect --top N lists more."
     )
+    if is_standardised(facts):
+        note = (
+            f"Weights are per unit of the column, and ranked per standard deviation. {note}".strip()
+        )
     if not ranked:
         note = "Every weight is zero, so the model ignores its input. Try a smaller --alpha."
-    sizes = lined_up([item["weight"] for item in ranked], "+")
+    sizes = lined_up([item["per_unit"] for item in ranked], "+")
     rows = [(item["name"], size, item["class"]) for item, size in zip(ranked, sizes, strict=True)]
     against = "" if facts["reference"] is None else f", against {quoted(facts['reference'])}"
     return Table(
@@ -123,13 +122,33 @@ def features(facts: Facts) -> Table:
     )
 
 
+def is_standardised(facts: Facts) -> bool:
+    is_scaled = any(item["weight"] != item["per_unit"] for item in facts["top_features"])
+    return is_scaled or bool(facts["settings"].get("standardize"))
+
+
 def lined_up(values: Sequence[float | None], sign: str = "") -> list[str]:
-    """With the same decimals, so that their points line up when they are aligned right."""
+    """With the same decimals, so that their points line up when they are aligned right.
+
+    One that would lose its digits, as the weight of a column in small units, has an exponent.
+    """
     sizes = [abs(value) for value in values if value]
     decimals = _DIGITS - 1 - math.floor(math.log10(min(sizes, default=1)))
     most = _MOST_DIGITS - 1 - math.floor(math.log10(max(sizes, default=1)))
     style = f".{max(0, min(decimals, most))}f" if 0 <= most <= 2 * _MOST_DIGITS else ".3e"
-    return ["-" if value is None else format(value, sign + style) for value in values]
+    least = 10.0 ** (_LEAST_DIGITS - 1 - min(decimals, most))
+    return [
+        "-" if value is None else format(value, sign + (".3e" if 0 < abs(value) < least else style))
+        for value in values
+    ]
+
+
+def _odds_ratio(ratio: float | None) -> str:
+    """With enough decimals to tell it from 1."""
+    if ratio is None or not 1e-3 <= ratio < 1e5:
+        return "-" if ratio is None else f"{ratio:.3e}"
+    needed = _LEAST_DIGITS - 1 - math.floor(math.log10(abs(ratio - 1) or 1))
+    return f"{ratio:.{min(max(_DIGITS, needed), 2 * _MOST_DIGITS)}f}"
 
 
 def _p_value(p: float | None) -> str:

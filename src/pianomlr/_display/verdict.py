@@ -33,16 +33,21 @@ def scores(metrics: Metrics, *others: Metrics) -> Table:
             "--holdout 0.2, --cv or --test FILE gives held-out scores."
         )
     elif metrics.folds:
-        notes.append("The same folds chose the penalty, which flatters the scores a little.")
+        notes.append(
+            "Each row is scored by a fit to the other folds. The same folds chose the penalty, "
+            "which flatters the scores a little."
+        )
+    if metrics.in_row_order:
+        notes.append("The folds follow the rows' order; if the file is sorted, give --shuffle.")
     notes += [
-        f"On {_rows(other)}{'' if other.held_out else ', not held out'}: "
+        f"On {rows_of(other)}{'' if other.held_out else ', not held out'}: "
         f"accuracy {other.accuracy:.4f}, macro F1 {other.macro_f1:.4f}."
         for other in others
     ]
-    return Table((), rows, 1, f"Scores on {_rows(metrics)} of {metrics.file}", " ".join(notes))
+    return Table((), rows, 1, f"Scores on {rows_of(metrics)} of {metrics.file}", " ".join(notes))
 
 
-def _rows(metrics: Metrics) -> str:
+def rows_of(metrics: Metrics) -> str:
     if metrics.folds:
         return f"{metrics.folds} held-out folds of {counted(metrics.rows, 'row')}"
     noun = {True: "held-out row", False: "training row", None: "row"}[metrics.held_out]

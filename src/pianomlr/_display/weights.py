@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Callable, Iterator
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,21 @@ from .._tables.encoders import TableEncoder
 from .._tables.schema import Schema
 
 _STATISTICS = ("std_error", "z", "p", "low", "high", "odds_ratio")
+# The columns of a summary's table, and their names when they are per unit of the file's column.
+PER_UNIT = {"estimate": "per_unit"} | {
+    key: f"per_unit_{key}" for key in (*_STATISTICS, "odds_low", "odds_high")
+}
+
+
+def per_unit_summary(classifier: Any, schema: Schema, summary: Any) -> Any:
+    """The same summary, with the same kind of errors, of the columns as the file has them."""
+    if not isinstance(schema.encoder, TableEncoder):
+        return summary
+    from .._estimators.own_units import in_own_units  # It brings scikit-learn.
+
+    fitted = copy(classifier)
+    fitted._inference = summary._inference
+    return in_own_units(fitted, schema.encoder)[0].summary(reference=summary.reference, top=1)
 
 
 def count_nonzero(classifier: Any) -> int:
@@ -41,11 +57,13 @@ def _namer(classifier: Any, schema: Schema) -> Callable[[int], str]:
 
 def top_by_class(
     classifier: Any, schema: Schema, most: int, base: int | None
-) -> dict[str, list[tuple[str, float]]]:
+) -> dict[str, list[tuple[str, float, float]]]:
+    """Each weight's name, its value per unit, and its value on the scale that ranks it."""
     name, units = _namer(classifier, schema), ranking_units(classifier)
+    scales = _standardisation(classifier, schema)[1]
     return {
         label: [
-            (name(features[i]), float(weights[i]))
+            (name(features[i]), weights[i] / scales[features[i]], weights[i] * units[features[i]])
             for i in largest(abs(weights) * units[features], most)
         ]
         for label, _, features, weights in by_class(classifier, base)
@@ -64,8 +82,10 @@ def selected_features(
         labels.append(label)
     used, name = np.flatnonzero(strongest), _namer(classifier, schema)
     sizes = np.abs(strongest[used]) * ranking_units(classifier)[used]
+    scales = _standardisation(classifier, schema)[1]
     return len(used), [
         {"name": name(i), "class": labels[owner[i]], "weight": float(strongest[i])}
+        | {"per_unit": float(strongest[i] / scales[i])}
         for i in used[largest(sizes, most)].tolist()
     ]
 
@@ -73,35 +93,35 @@ def selected_features(
 def listing(classifier: Any, schema: Schema, base: int | None) -> Iterator[dict[str, Any]]:
     """A class at a time, columns with its intercept and each nonzero weight. Text is in lists.
 
-    `per_unit` is for the columns as the file has them, before they were standardised.
+    Those named `per_unit` are for the columns as the file has them, before they were standardised.
     """
-    name, (centres, scales) = _namer(classifier, schema), _standardisation(schema)
+    name, (centres, scales) = _namer(classifier, schema), _standardisation(classifier, schema)
     reference = None if base is None else classifier.classes_[base]
-    summary = getattr(classifier, "summary", None)
-    table = summary and summary(reference=reference, top=1).table
-    if table is not None:  # Standard errors are of comparisons with one class.
-        base = base or 0
+    statistics = {}
+    summary = hasattr(classifier, "summary") and classifier.summary(reference=reference, top=1)
+    if summary and summary.table is not None:
+        base = base or 0  # Standard errors are of comparisons with one class.
+        own = per_unit_summary(classifier, schema, summary).table
+        statistics = {key: summary.table[key] for key in _STATISTICS}
+        statistics |= {PER_UNIT[key]: own[key] for key in PER_UNIT if key != "estimate"}
     for label, intercept, features, weights in by_class(classifier, base):
-        per_unit, shift = weights, 0.0
-        if len(scales):
-            per_unit = weights / scales[features]
-            shift = per_unit @ centres[features]
+        per_unit = weights / scales[features]
         part = {
             "class": [label] * (len(features) + 1),
             "feature": ["(intercept)", *map(name, features)],
             "weight": np.append(intercept, weights),
-            "per_unit": np.append(intercept - shift, per_unit),
+            "per_unit": np.append(intercept - per_unit @ centres[features], per_unit),
         }
-        if table is not None:
-            rows = np.flatnonzero(table["class"].astype(str) == label)
-            has_intercept = len(rows) > classifier.n_features_in_
-            for key in _STATISTICS:
-                values = table[key][rows] if has_intercept else np.append(np.nan, table[key][rows])
-                part[key] = values[np.append(0, features + 1)]
+        for key, column in statistics.items():
+            values = column[own["class"].astype(str) == label]
+            has_intercept = len(values) > classifier.n_features_in_
+            values = values if has_intercept else np.append(np.nan, values)
+            part[key] = values[np.append(0, features + 1)]
         yield part
 
 
-def _standardisation(schema: Schema) -> Floats:
-    """Each feature's centre, and its scale; none for a model that has no columns."""
-    encoder = schema.encoder
-    return encoder.standardisation() if isinstance(encoder, TableEncoder) else np.empty((2, 0))
+def _standardisation(classifier: Any, schema: Schema) -> Floats:
+    """Each feature's centre, and its scale."""
+    if isinstance(schema.encoder, TableEncoder):
+        return schema.encoder.standardisation()
+    return np.broadcast_to([[0.0], [1.0]], (2, classifier.n_features_in_))

@@ -4,14 +4,17 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from itertools import takewhile
+from functools import partial
+from itertools import chain, islice, takewhile
 
 import polars as pl
 
 from .._tables.cells import find_decimal, is_number
 from .._tables.data import Dialect, ReadOptions, Table, TextFrame, column_names
 from .._tables.messages import InputError, counted, quoted, some, warn
+from .._validation.names import name_keys
 from . import _delimited, limits
+from .footnotes import count_footer, report_footnotes
 from .layout import (
     SAMPLE_ROWS,
     Row,
@@ -21,11 +24,14 @@ from .layout import (
     report_blank_rows,
     report_layout,
 )
-from .syntax import NO_SEPARATOR, Syntax, find_syntax, is_plain_lines
+from .syntax import NO_SEPARATOR, Syntax, find_syntax, is_aligned_by_tabs, is_plain_lines
 from .text import Lines
 
 _SAMPLE_BYTES = 2**20
 _DECIMAL_SAMPLE_CELLS = 20_000
+_FOOTER_LINES = 1000  # Notes and blank rows, at most.
+# A quoted cell, which stays; tabs at the end of a line; or a run, of which the first stays.
+_TAB_RUN = re.compile(rb'((?<![^\t\n])"[^"\n]*")|\t[\t ]*+(?=\n)|(\t)(?: *\t)+')
 
 
 @dataclass(frozen=True)
@@ -57,7 +63,13 @@ def read_delimited(lines: Lines, options: ReadOptions) -> Iterator[Table]:
         head = _Head(["column1"], False, {"column1": "text"})
     else:
         lines.skip(comments)
-        head = _take_header(lines, _sample(lines), syntax, options)
+        if is_aligned_by_tabs(sample[comments:], syntax):
+            warn(f"{lines.file} has columns that are aligned with tabs, so a run of tabs is one.")
+            lines.rewrite(partial(_TAB_RUN.sub, rb"\1\2"))
+        if names := _commented_header(sample[:comments], _sample(lines), syntax, options):
+            comments, head = comments - 1, _Head(column_names(names), True)
+        else:
+            head = _take_header(lines, _sample(lines), syntax, options)
 
     splitter = _Splitter(lines, syntax, head, options, comments)
     decimal = options.decimal
@@ -107,6 +119,24 @@ def _count_comments(sample: list[str], separator: str | None, options: ReadOptio
     return count
 
 
+def _commented_header(
+    comments: list[str], sample: list[str], syntax: Syntax, options: ReadOptions
+) -> list[str] | None:
+    """NumPy writes the names in a comment, parted as the user typed them."""
+    last = next((line for line in reversed(comments) if not line.isspace()), "").strip("# \t\n")
+    rows = [row for row, _ in syntax.rows(sample)]
+    if not (last and rows) or options.header is False:
+        return None
+    if find_layout(rows, replace(options, expect_header=False, header=None)).has_header:
+        return None
+    expected = set(name_keys(options.expected_names))
+    for names in (re.split(r"\s*[,;\t]\s*", last), syntax.cells(last), last.split()):
+        is_named = options.header or not expected.isdisjoint(name_keys(names))
+        if is_named and len(names) == max(filled(row)[-1] + 1 for row in rows):
+            return names
+    return None
+
+
 def _take_header(lines: Lines, sample: list[str], syntax: Syntax, options: ReadOptions) -> _Head:
     """Advance `lines` to the first row of data."""
     if not options.legacy and re.match(r"# +[^\s,;|]", sample[0]):  # NumPy's way with a header.
@@ -114,8 +144,9 @@ def _take_header(lines: Lines, sample: list[str], syntax: Syntax, options: ReadO
     if not (found := list(syntax.rows(sample))):
         raise InputError(f"{lines.file} is empty.")
     rows, ends = [row for row, _ in found], [0, *(end for _, end in found)]
-    if options.header is not False and _lacks_first_name(rows):
+    if (options.header is not False or options.transpose) and _lacks_first_name(rows):
         rows[0] = ["", *rows[0]]
+        options = replace(options, header=True) if options.transpose else options
 
     layout = find_layout(rows, options)
     report_layout(lines.file, rows, layout, options)
@@ -189,10 +220,12 @@ class _Splitter:
         self._counts = Counter({"comment": comments})
         self._first = {"comment": 1} if comments else {}
         self._last_row = 0
+        self._sample = [head.names, *(row for row, _ in syntax.rows(_sample(lines)))]
+        self._footnotes: list[str] = []
 
     def blocks(self) -> Iterator[_delimited.Split]:
         lines = self._lines
-        while lines.remain():
+        while lines.remain() and self._drop_footnotes():
             split = self._split(self._syntax.enclosing)
             if split.fault == "open quote" and self._extended(split):
                 continue
@@ -210,6 +243,32 @@ class _Splitter:
                 if lines.extend():
                     raise InputError(f"{lines.file}, line {split.next_line}: too many blank lines.")
                 return
+
+    def _drop_footnotes(self) -> bool:
+        """Only the end of the file has them, so this reads on to see. Returns if text is left."""
+        lines = self._lines
+        while len(self._head.names) > 1:
+            # The header stands for the rows of earlier blocks.
+            last = chain(map(self._as_last_row, lines.upwards()), [self._head.names])
+            count, notes = count_footer(islice(last, _FOOTER_LINES), self._sample)
+            if not (count and lines.extend()):
+                if notes:
+                    lines.drop_last(count)
+                    self._footnotes = notes
+                break
+        return lines.position < len(lines.block)
+
+    def _as_last_row(self, line: str) -> Row:
+        """A note that was typed into the file is one cell, whatever separators its words have."""
+        syntax, width = self._syntax, len(self._head.names)
+        if line.startswith("#") or (syntax.quote and line.count(syntax.quote) % 2):
+            return self._head.names  # Like a comment, part of a quoted cell is no note.
+        cells = syntax.cells(line)
+        is_prose = (
+            not re.search(rf"{re.escape(syntax.separator)}\S", line) or syntax.separator == " "
+        )
+        is_typed = is_prose and len(cells) != width and len(filled(cells)) > 1
+        return [line] if is_typed and " " in line and not is_number(cells[0]) else cells
 
     def _split(self, enclosing: bool) -> _delimited.Split:
         width = len(self._head.names)
@@ -252,16 +311,24 @@ class _Splitter:
                 f"{where}: a quotation mark opens a cell and is not properly closed. Inside a "
                 'quoted cell, write it twice (""). If the file does not quote, give --no-quotes.'
             )
+        advice = (
+            f"Correct or remove the line, quote cells that contain {quoted(self._syntax.separator)}"
+            ", or give --separator, --skip-lines or --no-quotes."
+        )
+        width = len(self._head.names)
+        if self._syntax.separator == "\t" and len(filled(row)) <= width < len(row):
+            advice = "If the columns are aligned with tabs, leave only one between cells."
         return InputError(
             f"{where}: {counted(len(row), 'field')} ({some(row, 3)}) where the table has "
-            f"{len(self._head.names):,}. Correct or remove the line, quote cells that contain "
-            f"{quoted(self._syntax.separator)}, or give --separator, --skip-lines or --no-quotes."
+            f"{width:,}. {advice}"
         )
 
     def report(self) -> None:
         file, counts, first = self._lines.file, self._counts, self._first
         if counts["blank"] and first["blank"] < self._last_row:  # Those at the end displace none.
             report_blank_rows(file, counts["blank"], f"line {first['blank']}", kept=False)
+        if self._footnotes:
+            report_footnotes(file, self._footnotes)
         if counts["empty"]:
             report_blank_rows(file, counts["empty"], f"line {first['empty']}", kept=True)
         for note, noun in (("comment", "comment line"), ("header", "repeated header")):

@@ -26,6 +26,7 @@ from .records import is_fasttext, is_json_lines, not_json_lines, read_fasttext, 
 from .source import CHUNK_BYTES, Source, open_source, packer_of
 from .svmlight import is_svmlight, read_svmlight
 from .text import Lines
+from .transposed import transposed
 
 _AS_CSV = "save it as CSV or Parquet"
 # How each begins.
@@ -44,6 +45,10 @@ _OTHER_FORMATS = {
     rb"SQLite format 3\0": "an SQLite database: export the table as CSV",
     rb"\x80[\x02-\x05]": f"a pickle, which could run code: {_AS_CSV}",
     rb"\xff{4}..\0\0|FEA1": "an Arrow stream or a Feather file of version 1: save it as Parquet",
+    rb"(?i)(?:\xef\xbb\xbf)?\s*%%?MatrixMarket": (
+        "a Matrix Market file, which has no labels: read it with scipy.io.mmread, make its rows "
+        "the samples, and save it with their labels by sklearn.datasets.dump_svmlight_file"
+    ),
     rb"%PDF-": "a PDF document: save its table as CSV",
 }
 _FORMATS = "CSV, TSV, xlsx, Parquet, Feather, JSON Lines, ARFF, fastText, svmlight or npz"
@@ -51,6 +56,9 @@ _FORMATS = "CSV, TSV, xlsx, Parquet, Feather, JSON Lines, ARFF, fastText, svmlig
 
 def read_blocks(path: str, options: ReadOptions) -> Iterator[Data]:
     """Yield at least one block of at least one row. The path "-" is standard input."""
+    if options.transpose:
+        yield read_whole(path, options)
+        return
     with open_source(path) as source:
         yield from _filled_blocks(source, options)
 
@@ -75,6 +83,14 @@ def _with_decimal(block: Data) -> Data:
 
 def read_whole(path: str, options: ReadOptions) -> Data:
     """For a fit. It stops as soon as it is plain that memory could not hold that."""
+    if not options.transpose:
+        return _whole(path, options)
+    as_cells = replace(options, header=False, expected_names=(), only_column=None, only_text=False)
+    table = transposed(_whole(path, replace(as_cells, keep_blank=False)), options.header)
+    return replace(table, options=options)
+
+
+def _whole(path: str, options: ReadOptions) -> Data:
     blocks: list[Any] = []
     budget = limits.MemoryBudget()
     with open_source(path) as source:

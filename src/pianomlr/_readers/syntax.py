@@ -7,10 +7,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
+from .._tables.cells import is_number
 from .._tables.data import ReadOptions
 from .._validation.names import name_key, name_keys
 from . import limits
-from .layout import SAMPLE_ROWS
+from .layout import SAMPLE_ROWS, filled
 
 NO_SEPARATOR = "\x01"
 # Commas come last, as they lose a tie with semicolons by being decimal marks.
@@ -39,6 +40,9 @@ class Syntax:
         for row in islice((row for row in reader if any(map(str.strip, row))), SAMPLE_ROWS):
             yield (row if encloses else list(map(self._unwrapped, row))), reader.line_num
 
+    def cells(self, line: str) -> list[str]:
+        return next((row for row, _ in self.rows([line])), [])
+
     def _unwrapped(self, cell: str) -> str:
         return cell[1:-1] if len(cell) > 1 and cell[0] == cell[-1] == self.quote else cell
 
@@ -47,6 +51,24 @@ def find_syntax(sample: list[str], separator: str | None, options: ReadOptions) 
     if options.only_column and name_key(sample[0].strip('"\n')) == name_key(options.only_column):
         separator = separator or NO_SEPARATOR
     return _with_quotes(sample, separator or _find_separator(sample, options), options)
+
+
+def is_aligned_by_tabs(sample: list[str], syntax: Syntax) -> bool:
+    """Whether a run of tabs only pads a cell, rather than holding empty ones.
+
+    Then a row has a value for each name, yet not below it, which no row of a true TSV has.
+    """
+    if syntax.separator != "\t" or not any("\t\t" in line.strip() for line in sample):
+        return False
+    rows = [row for row, _ in syntax.rows(sample) if len(filled(row)) > 1]
+    if len(rows) < 2:
+        return False
+    first, *others = map(filled, rows)
+    if len(set(map(len, rows))) == 1 and any(map(is_number, rows[0])):  # No header, and gaps.
+        return False
+    if first[0] or any(len(places) > len(first) for places in others):  # Rows have names.
+        return False
+    return any(len(places) == len(first) and places != first for places in others)
 
 
 def is_plain_lines(sample: list[str], syntax: Syntax, names: Sequence[str]) -> bool:

@@ -3,7 +3,7 @@
 import codecs
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import chain, islice, pairwise
 
@@ -73,6 +73,23 @@ class Lines:
         self.position = len(self.block)
         self.taken += block.count(b"\n")
         return block
+
+    def rewrite(self, change: Callable[[bytes], bytes]) -> None:
+        """Changes all that is not yet taken, by a function of whole lines."""
+        self.block, self.position = change(self.block[self.position :]), 0
+        self._blocks = map(change, self._blocks)
+
+    def upwards(self) -> Iterator[str]:
+        """The block's lines that are not yet taken, from the last."""
+        end = len(self.block)
+        while end > self.position:
+            start = max(self.block.rfind(b"\n", 0, end - 1) + 1, self.position)
+            yield self.block[start:end].decode()
+            end = start
+
+    def drop_last(self, count: int) -> None:
+        size = sum(len(line.encode()) for line in islice(self.upwards(), count))
+        self.block = self.block[: len(self.block) - size]
 
     def skip(self, count: int) -> None:
         for _ in islice(self, count):

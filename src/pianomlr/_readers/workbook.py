@@ -2,7 +2,7 @@
 
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from zipfile import ZipFile
 
@@ -17,6 +17,7 @@ from .._tables.messages import InputError, quoted, some, warn
 from .._validation.names import name_key
 from . import limits
 from ._delimited import Grid
+from .footnotes import count_footer, report_footnotes
 from .layout import (
     SAMPLE_ROWS,
     Layout,
@@ -47,6 +48,7 @@ class _Sheet:
     sample: list[list[str]]
     layout: Layout
     visible: bool
+    footnotes: list[str]
 
 
 def read_workbook(source: Source, archive: ZipFile, options: ReadOptions) -> Iterator[Table]:
@@ -129,16 +131,25 @@ def _load(book: fastexcel.ExcelReader, name: str, options: ReadOptions) -> _Shee
     used = cells.select(pl.all().str.contains(r"\S").fill_null(False)).to_numpy()
     if not used.any():
         return None
-    rows, columns = np.flatnonzero(used.any(axis=1)), np.flatnonzero(used.any(axis=0))
-    cells = cells[:, columns.tolist()]
-    sample = [[cell or "" for cell in row] for row in cells[rows[:SAMPLE_ROWS]].rows()]
+    rows = np.flatnonzero(used.any(axis=1))
+    upwards = _texts(cells, range(rows[-1], -1, -1))
+    count, notes = count_footer(upwards, list(_texts(cells, rows[:SAMPLE_ROWS])))
+    rows = rows[rows <= rows[-1] - count]
+    cells = cells[:, np.flatnonzero(used[rows].any(axis=0)).tolist()]
+    sample = list(_texts(cells, rows[:SAMPLE_ROWS]))
     layout, visible = find_layout(sample, options), sheet.visible == "visible"
-    return _Sheet(name, cells, rows + skip + 1, sample, layout, visible)
+    return _Sheet(name, cells, rows + skip + 1, sample, layout, visible, notes)
+
+
+def _texts(cells: pl.DataFrame, rows: Iterable[int]) -> Iterator[list[str]]:
+    return ([cell or "" for cell in cells.row(row)] for row in rows)
 
 
 def _table(file: str, book: fastexcel.ExcelReader, sheet: _Sheet, options: ReadOptions) -> Table:
     layout, header = sheet.layout, sheet.sample[sheet.layout.start]
     report_layout(file, sheet.sample, layout, options)
+    if sheet.footnotes:
+        report_footnotes(file, sheet.footnotes)
     rows = sheet.rows[layout.first_data :]
     if len(rows):
         first = sheet.rows[layout.first_data - 1] + 1 if layout.has_header else rows[0]

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -12,11 +13,12 @@ import polars as pl
 from numpy.typing import NDArray
 
 from .._validation.names import name_key, name_keys
-from .messages import InputError, quoted, some
+from .messages import InputError, for_shell, quoted, some
 
 _Item = TypeVar("_Item")
 
 BLOCK_CELLS = 2**21  # Rows times columns in a block from a reader that counts in rows.
+TRANSPOSE_ADVICE = " If each row is a feature and each column a sample, give --transpose."
 _BATCH_CELLS = 2**17  # Of the columns that are worked on together: they stay in the cache.
 
 
@@ -42,6 +44,7 @@ class ReadOptions:
     header: bool | None = None
     skip_lines: int | None = None
     sheet: str | None = None
+    transpose: bool = False
     missing: tuple[str, ...] = ()
     not_missing: tuple[str, ...] = ()
     # Not the user's: names that identify the header, and the guess when nothing else does.
@@ -190,6 +193,14 @@ class Table(Rows):
         twins = {name.removesuffix(mark): name for name, mark in marked if name.endswith(mark)}
         return {name: twins[name] for name in twins.keys() & self.names}
 
+    def transposing_advice(self, absent: Sequence[str]) -> str:
+        """If the first column holds any of the names that the header lacks."""
+        first = self.frame[self.names[0]]
+        if first.dtype != pl.String or self.options.transpose:
+            return ""
+        counts = Counter(name_keys(first.drop_nulls().to_list()))
+        return for_shell(TRANSPOSE_ADVICE) if 1 in map(counts.get, name_keys(absent)) else ""
+
     def resolve(self, name: str, option: str) -> str:
         """The column that a user means by a name, or by a position from 1 (-1 is the last)."""
         position = int(name) if re.fullmatch(r"-?\d+", name) else 0
@@ -206,6 +217,7 @@ class Table(Rows):
         advice = "" if self.has_header else " No header was found: if it has one, give --header."
         if len(self.names) == 1:
             advice = " If it has more, give --separator."
+        advice = self.transposing_advice([name]) or advice
         raise InputError(
             f"{option}: {self.file} has no column {quoted(name)}. "
             f"Its columns are {some(self.names, 15)}.{advice}"

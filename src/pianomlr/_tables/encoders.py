@@ -108,6 +108,7 @@ class TableEncoder:
                     f"{table.file} lacks {counted(len(absent), 'column')} that the model needs: "
                     f"{some(absent)}. Its columns are {some(table.names, 15)}"
                     f"{for_shell('; if those are data, give --no-header')}."
+                    + table.transposing_advice(absent)
                 )
         return self._match_by_position(table, target or table.target)
 
@@ -149,7 +150,7 @@ class TableEncoder:
             raise InputError(
                 f"{table.file} has {counted(len(table.names), 'column')} and {nameless}, so it "
                 f"needs {len(self.others):,} in the order of the training data, or one more with "
-                "the target."
+                f"the target.{table.transposing_advice(self.others)}"
             )
         if table.has_header or self.has_header:
             warn(f"{table.file}: columns are matched by position, for want of names on both sides.")

@@ -10,7 +10,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from .cells import cell_at, is_number, same_key, stored_type
-from .data import Data, Matrix, Table
+from .data import TRANSPOSE_ADVICE, Data, Matrix, Table
 from .levels import MISSING, Levels, count_levels, warn_of_lookalikes
 from .messages import InputError, counted, flag, quoted, some, warn
 
@@ -82,7 +82,7 @@ def training_labels(
         found = f"only the class {some(list(counts))}" if counts else "no values"
         raise InputError(f"The target {quoted(target)} has {found}; a model needs two classes.")
     if not confirmed:
-        _question(target, counts)
+        _question(table, target, counts)
     names = list(counts)
     warn_of_lookalikes(target, names)
     if rare := [name for name in names if counts[name] == 1]:
@@ -99,7 +99,7 @@ def training_labels(
     return codes != MISSING, classes[codes[codes != MISSING]]
 
 
-def _question(target: str, counts: Counter[str]) -> None:
+def _question(table: Table, target: str, counts: Counter[str]) -> None:
     numeric = [name for name in counts if is_number(name)]
     n_classes, n_rows = len(counts), counts.total()
     is_numeric = len(numeric) >= 0.9 * n_classes
@@ -112,6 +112,12 @@ def _question(target: str, counts: Counter[str]) -> None:
         f"If each really is a class, give {flag('--category', target)}."
     )
     looks = "continuous" if is_numeric else "like an identifier or free text"
+    # With features in rows, their names lie below the target's, and its classes make the header.
+    are_names = target == table.names[0] and len(table.names) > 2 and not is_numeric
+    if are_names and mostly_distinct and not table.options.transpose:
+        advice += TRANSPOSE_ADVICE
+        if any(map(table.twin, table.names)):
+            raise InputError(f"{found} and looks {looks}. {advice}")
     if (
         (fractional or mostly_distinct)
         if n_classes > _FEW_CLASSES

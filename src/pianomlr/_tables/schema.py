@@ -18,6 +18,7 @@ class Schema:
     decisions: list[Decision] = field(default_factory=list)
     missing: tuple[str, ...] = ()
     not_missing: tuple[str, ...] = ()
+    shuffled: bool = False  # Whether the command drew its folds from shuffled rows.
 
     def feature_names(self) -> Sequence[str | int] | None:
         """A name or number for each feature."""
@@ -40,6 +41,7 @@ class Schema:
     def to_dict(self) -> dict[str, Any]:
         stored: dict[str, Any] = {"missing": self.missing, "not_missing": self.not_missing}
         stored["decisions"] = [list(vars(decision).values()) for decision in self.decisions]
+        stored |= {"shuffled": True} if self.shuffled else {}
         if self.encoder is not None:
             key = "table" if isinstance(self.encoder, TableEncoder) else "matrix"
             stored[key] = self.encoder.to_dict()
@@ -54,5 +56,6 @@ class Schema:
             encoder = MatrixEncoder(**stored["matrix"])
         decisions = [Decision(*decision) for decision in stored["decisions"]]
         schema = cls(encoder, decisions, stored["missing"], stored["not_missing"])
+        schema = replace(schema, shuffled=stored.get("shuffled", False))
         check_fields(schema)
         return schema
