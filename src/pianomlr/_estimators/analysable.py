@@ -49,8 +49,8 @@ class Analysable:
         strata : a label for each row, optional
             It makes the errors "survey". A cluster's label counts within its stratum.
         """
-        rows = X, y, sample_weight, offset
-        analysis = self._analysis(*rows, errors, clusters, strata, feature_names)
+        rows = _by_name(y, sample_weight, offset, clusters, strata)
+        analysis = self._analysis(X, errors, feature_names, **rows)
         return analysis.summary(reference, level, top)
 
     def marginal_effects(
@@ -78,8 +78,8 @@ class Analysable:
         warning says why. The other arguments are `summary`'s. Weights, and counts as y, weigh the
         mean. With robust or survey errors, the rows must be those of the fit.
         """
-        rows = X, y, sample_weight, offset
-        analysis = self._analysis(*rows, errors, clusters, strata, feature_names)
+        rows = _by_name(y, sample_weight, offset, clusters, strata)
+        analysis = self._analysis(X, errors, feature_names, **rows)
         return analysis.marginal_effects(level, discrete)
 
     def margins(
@@ -105,8 +105,12 @@ class Analysable:
         `std_error`, `low`, `high`. Within a class, the last column varies fastest. One that has
         such a name itself gets the prefix `at_`. The other arguments are `marginal_effects`'s.
         """
-        rows = X, y, sample_weight, offset
-        return self._analysis(*rows, errors, clusters, strata, feature_names).margins(at, level)
+        rows = _by_name(y, sample_weight, offset, clusters, strata)
+        return self._analysis(X, errors, feature_names, **rows).margins(at, level)
 
-    def _analysis(self, *arguments: Any) -> Analysis:
-        return Analysis(self, *arguments)
+    def _analysis(self, X: Any, errors: str, feature_names: Any, **rows: Any) -> Analysis:
+        return Analysis(self, X, errors=errors, feature_names=feature_names, **rows)
+
+
+def _by_name(*arguments: Any) -> dict[str, Any]:
+    return dict(zip(("y", "sample_weight", "offset", "clusters", "strata"), arguments, strict=True))

@@ -13,6 +13,7 @@ from .._inference.wald import in_units
 from .._runtime.types import Floats, Matrix
 from .._tables.columns import Number
 from .._tables.encoders import TableEncoder
+from .._tables.formula.encoder import FormulaEncoder
 
 
 def in_own_units(classifier: Any, encoder: TableEncoder) -> tuple[Any, TableEncoder]:
@@ -40,6 +41,8 @@ def hand_on_weights(last: Any, old: TableEncoder, classifier: Any, new: TableEnc
 
 
 def with_numbers(encoder: TableEncoder, **changes: Any) -> TableEncoder:
+    if isinstance(encoder, FormulaEncoder):
+        return encoder.rescaled(**changes)
     columns = [replace(c, **changes) if isinstance(c, Number) else c for c in encoder.columns]
     return replace(encoder, columns=columns)
 

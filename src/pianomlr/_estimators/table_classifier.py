@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from numbers import Integral
 from os import PathLike
 from typing import Any, Self
 
@@ -17,15 +18,17 @@ from .._runtime.types import Floats
 from .._storage.model_file import save_estimator
 from .._storage.pickles import Upgraded
 from .._storage.schema import FITTED, public_class
-from .._tables.columns import KINDS, Features, Gaps, Number
+from .._tables.columns import KINDS, Category, Features, Gaps, Number
+from .._tables.complete import blanks_for_fit, blanks_for_model, check_still_used
 from .._tables.data import ReadOptions, Table
 from .._tables.encoders import TableEncoder
+from .._tables.formula.encoder import FormulaEncoder
 from .._tables.frames import as_table, find_baselines, find_columns, has_numbered_columns
-from .._tables.kinds import Preparation
-from .._tables.messages import InputError, quoted, worded_for_python
+from .._tables.kinds import Decision, Preparation
+from .._tables.messages import InputError, counted, quoted, worded_for_python
 from .._tables.planning import choose_columns, plan_and_encode
 from .._tables.schema import Schema
-from .._validation.arguments import check_flag
+from .._validation.arguments import check_choice, check_flag
 from .._validation.frames import warn_of_misalignment
 from .._validation.inputs import as_sample_weight
 from .._validation.targets import encode_targets, is_table
@@ -33,6 +36,8 @@ from .analysable import Analysable
 from .analysis import Analysis
 from .classifier import PianoClassifier
 from .own_units import hand_on_weights, in_own_units, with_numbers
+from .table_design import design_of
+from .table_rows import only_complete
 from .table_settings import encoded_settings, tested_together
 
 _CHOICES = (*KINDS, "drop")
@@ -43,8 +48,8 @@ class TableClassifier(Analysable, Upgraded, ClassifierMixin, BaseEstimator):  # 
 
     It judges and encodes each column as `pianomlr fit` does, and `load` returns one for that
     command's models. The methods are the estimator's. As X they take a pandas, polars or Arrow
-    table, matched by column name, or an array, matched by position. Summaries and marginal effects
-    are in the columns' own units, and a category is tested as a whole.
+    table, matched by column name, or an array, matched by position. Summaries, margins and effects
+    are in the columns' own units, and a category or a term is tested as a whole.
 
     Parameters
     ----------
@@ -64,6 +69,13 @@ class TableClassifier(Analysable, Upgraded, ClassifierMixin, BaseEstimator):  # 
         The level of each category that gets no indicator, so that the others are compared with it.
         Otherwise one is left out only with an intercept, and of two levels or without a penalty:
         the commonest, or under a one-sided bound the first in the declared or sorted order.
+        With a formula, it is always that first level.
+    formula : str, optional
+        A right-hand side, such as "age * sex + np.log(income)". Only its columns are used, and each
+        term is one group. It may hold the transforms that the manual lists, and no other code.
+    missing : {"fill", "drop"}
+        Give a missing number the mean, and a category's gaps a level of their own; or fit and
+        analyse only the rows that have a class and every column in use. Predicting always fills in.
 
     Attributes
     ----------
@@ -89,6 +101,8 @@ class TableClassifier(Analysable, Upgraded, ClassifierMixin, BaseEstimator):  # 
         drop: Any = (),
         standardize: bool = True,
         baseline: Any = None,
+        formula: str | None = None,
+        missing: str = "fill",
     ) -> None:
         self.estimator = estimator
         self.number = number
@@ -97,6 +111,8 @@ class TableClassifier(Analysable, Upgraded, ClassifierMixin, BaseEstimator):  # 
         self.drop = drop
         self.standardize = standardize
         self.baseline = baseline
+        self.formula = formula
+        self.missing = missing
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, groups: Any = None
@@ -106,26 +122,37 @@ class TableClassifier(Analysable, Upgraded, ClassifierMixin, BaseEstimator):  # 
         Weights, and counts as y, also count in the means and deviations of numbers.
         """
         check_flag("standardize", self.standardize)
-        classifier = self._new_classifier()
-        given = _given(sample_weight=sample_weight, offset=offset, groups=groups)
-        warn_of_misalignment(X, y=y, **given)
+        check_choice("missing", self.missing, ("fill", "drop"))
+        classifier, target = self._new_classifier(), getattr(y, "name", None)
+        rows = {"y": y} | _given(sample_weight=sample_weight, offset=offset, groups=groups)
+        warn_of_misalignment(X, **rows)
         with worded_for_python():
             table = as_table(X, ReadOptions())
-            if sample_weight is not None or is_table(y):
-                targets, _ = encode_targets(y, as_sample_weight(sample_weight, len(table)))
+            choices, plan = self._plan(table, X, classifier), None
+            if self.formula is not None:
+                from .._tables.formula.planning import Plan  # Only a fit needs its imports.
+
+                plan = Plan.of(self.formula, table, choices)
+                classifier.set_params(fit_intercept=plan.has_intercept)
+            blanks, left_out = {}, None
+            if self.missing == "drop":
+                blanks = blanks_for_fit(table, plan.choices if plan else choices)
+                table, rows, left_out = only_complete(table, blanks, rows)
+                _check_folds(classifier, left_out)
+            y, weight = rows.pop("y"), rows.get("sample_weight")
+            if weight is not None or is_table(y):
+                targets, _ = encode_targets(y, as_sample_weight(weight, len(table)))
                 table = replace(table, weights=targets.mass)
-            encoder, decisions, features = plan_and_encode(table, self._plan(table, X, classifier))
+            encoder, decisions, features = plan.encode(table) if plan else _encode(table, choices)
             encoder = replace(encoder, numbered=has_numbered_columns(X))
-            if not classifier.fit_intercept:  # Centring would bring one in.
-                encoder = with_numbers(encoder, centre=0.0)
-                features = encoder.encode(table, Gaps())
+            check_still_used(blanks, encoder)
         if getattr(classifier, "warm_start", False) and self.__sklearn_is_fitted__():
             hand_on_weights(self._classifier, self._encoder, classifier, encoder)
         with encoded_settings(classifier, encoder, y):
-            classifier.fit(features, y, **given)
-        if isinstance(target := getattr(y, "name", None), str) and target not in table.names:
+            classifier.fit(features, y, **rows)
+        if isinstance(target, str) and target not in table.names:
             encoder = replace(encoder, target=target or None)  # for `pianomlr evaluate`
-        self._adopt(classifier, Schema(encoder, decisions))
+        self._adopt(classifier, Schema(encoder, decisions, left_out=left_out))
         return self
 
     @property
@@ -163,7 +190,8 @@ class TableClassifier(Analysable, Upgraded, ClassifierMixin, BaseEstimator):  # 
     def save(self, path: str | PathLike[str]) -> None:
         """Writes one file, without pickle, for `pianomlr.load` and for the command line."""
         classifier = self.classifier
-        choices = {name: getattr(self, name) for name in (*_CHOICES, "standardize", "baseline")}
+        choices = self.get_params(deep=False)
+        del choices["estimator"]
         choices |= {"estimator": None} if self.estimator is None else {}
         save_estimator(classifier, path, reading=self._schema.to_dict() | {"choices": choices})
 
@@ -208,7 +236,7 @@ class TableClassifier(Analysable, Upgraded, ClassifierMixin, BaseEstimator):  # 
         """From the parts of a model file."""
         model = cls(clone(classifier))
         model._adopt(classifier, Schema.from_dict(reading))
-        choices = _choices_that_give(model._encoder) | reading.get("choices", {})
+        choices = _choices_that_give(model._schema) | reading.get("choices", {})
         return model.set_params(**{k: v for k, v in choices.items() if k in vars(cls())})
 
     def _adopt(self, classifier: Any, schema: Schema) -> None:
@@ -248,39 +276,80 @@ class TableClassifier(Analysable, Upgraded, ClassifierMixin, BaseEstimator):  # 
     def _apply(self, method: str, X: Any, *arguments: Any, **options: Any) -> Any:
         warn_of_misalignment(X, **options)
         apply = getattr(self.classifier, method)
-        return apply(self._encoded(X, self._encoder), *arguments, **_given(**options))
+        features = _encoded(self._table(X, self._encoder), self._encoder)
+        return apply(features, *arguments, **_given(**options))
 
-    def _encoded(self, X: Any, encoder: TableEncoder) -> Features:
-        gaps, width = Gaps(), len(encoder.others)
+    def _table(self, X: Any, encoder: TableEncoder) -> Table:
         with worded_for_python():
             table = as_table(X, self._schema.read_options(ReadOptions()), encoder)
-            # Only a file had its target among its columns.
-            by_position = not (table.has_header and encoder.has_header)
-            if by_position and encoder.target_position < 0 and len(table.names) != width:
-                raise InputError(
-                    f"X has {len(table.names)} features, but {type(self).__name__} is expecting "
-                    f"{width} features as input: without names, columns go by position."
-                )
-            features = encoder.encode(table, gaps)
-            gaps.report()
-        return features
+        # Only a file had its target among its columns.
+        by_position, width = not (table.has_header and encoder.has_header), len(encoder.others)
+        if by_position and encoder.target_position < 0 and len(table.names) != width:
+            raise InputError(
+                f"X has {len(table.names)} features, but {type(self).__name__} is expecting "
+                f"{width} features as input: without names, columns go by position."
+            )
+        return table
 
-    def _analysis(self, X: Any, *arguments: Any) -> Analysis:
+    def _analysis(self, X: Any, errors: str, feature_names: Any, **rows: Any) -> Analysis:
         if not hasattr(self.classifier, "_inference"):
             raise TypeError(
                 f"{type(self.classifier).__name__} has no summaries or marginal effects; "
                 "PianoClassifier and PianoClassifierCV do."
             )
-        rows = zip(("y", "sample_weight", "offset", "errors", "clusters"), arguments, strict=False)
-        warn_of_misalignment(X, **dict(rows))
+        warn_of_misalignment(X, **rows)
         model, encoder = in_own_units(self.classifier, self._encoder)
-        if is_valid(model._inference):  # The rows must be whole to be recognised.
+        left_out, features, inputs = self._schema.left_out, None, None
+        if is_valid(model._inference) or left_out is not None:  # The rows must be whole.
             encoder = replace(encoder, idle=frozenset())
-        analysis = Analysis(model, None if X is None else self._encoded(X, encoder), *arguments)
-        if analysis.feature_names is None:
-            analysis.feature_names = encoder.feature_names
-        analysis.groups = tested_together(model.feature_groups, encoder)
-        return analysis
+        if X is not None:
+            table = self._table(X, encoder)
+            if left_out is not None:
+                with worded_for_python():
+                    blanks = blanks_for_model(table, encoder)
+                    table, rows, _ = only_complete(table, blanks, rows, told=left_out)
+            if isinstance(encoder, FormulaEncoder):
+                inputs = _encoded(table, encoder.inputs)
+                features = encoder.expand(inputs, table)
+            else:
+                features = _encoded(table, encoder)
+        return Analysis(
+            model,
+            features,
+            errors=errors,
+            feature_names=encoder.feature_names if feature_names is None else feature_names,
+            design=design_of(encoder, inputs),
+            groups=tested_together(model.feature_groups, encoder),
+            terms=tested_together(None, encoder),
+            notes=(f"The fit left out {counted(left_out, 'incomplete row')}.",) if left_out else (),
+            **rows,
+        )
+
+
+def _encode(table: Table, choices: Preparation) -> tuple[TableEncoder, list[Decision], Features]:
+    encoder, decisions, features = plan_and_encode(table, choices)
+    if not choices.intercept:  # Centring would bring one in.
+        encoder = with_numbers(encoder, centre=0.0)
+        features = encoder.encode(table, Gaps())
+    return encoder, decisions, features
+
+
+def _encoded(table: Table, encoder: TableEncoder) -> Features:
+    gaps = Gaps()
+    with worded_for_python():
+        features = encoder.encode(table, gaps)
+        gaps.report()
+    return features
+
+
+def _check_folds(classifier: Any, left_out: int) -> None:
+    folds = getattr(classifier, "cv", None)
+    is_rule = isinstance(folds, Integral | None) or hasattr(folds, "split")
+    if left_out and (not is_rule or hasattr(folds, "test_fold")):
+        raise ValueError(
+            "cv lists rows by position, and missing='drop' would shift them. Leave out the "
+            "incomplete rows first, or give a splitter."
+        )
 
 
 def _given(**options: Any) -> dict[str, Any]:
@@ -296,8 +365,10 @@ def _is_plain(classifier: Any) -> bool:
     return bool(free and classifier.fit_intercept and not selects)
 
 
-def _choices_that_give(encoder: TableEncoder) -> dict[str, Any]:
+def _choices_that_give(schema: Schema) -> dict[str, Any]:
     """For a model of the command line, so that a clone encodes its table in the same way."""
+    encoder = schema.encoder
+    assert isinstance(encoder, TableEncoder)
     numbers = [column for column in encoder.columns if isinstance(column, Number)]
     kinds = {column.name: column.kind for column in encoder.columns}
     kinds |= {number.name: "" for number in numbers if not number.forced}
@@ -309,5 +380,13 @@ def _choices_that_give(encoder: TableEncoder) -> dict[str, Any]:
         )
         for kind in _CHOICES
     }
+    choices["missing"] = "fill" if schema.left_out is None else "drop"
+    if isinstance(encoder, FormulaEncoder):
+        categories = [column for column in encoder.columns if isinstance(column, Category)]
+        choices["baseline"] = {
+            column.name: column.baseline or None for column in categories
+        } or None
+        is_scaled = bool((encoder.scale != 1).any()) or not numbers
+        return choices | {"formula": encoder.formula.text, "standardize": is_scaled}
     scaled = any((number.centre, number.scale) != (0, 1) for number in numbers)
     return choices | {"standardize": scaled or not numbers}

@@ -11,8 +11,9 @@ from .._inference.likelihood_ratio import Groups
 from .._tables.baselines import features_of, features_title
 from .._tables.columns import Category
 from .._tables.encoders import TableEncoder
+from .._tables.formula.encoder import FormulaEncoder
 from .._validation.names import titled
-from .._validation.per_feature import as_bounds, as_factors, as_groups, has_index, members
+from .._validation.per_feature import Features, as_bounds, as_factors, as_groups, has_index, members
 from .._validation.targets import encode_targets
 
 
@@ -34,7 +35,7 @@ def encoded_settings(classifier: Any, encoder: Any, y: Any = None) -> Iterator[N
 
 
 def tested_together(feature_groups: Any, encoder: TableEncoder) -> Groups:
-    """A category's indicators are one group, under its name, unless `feature_groups` has others."""
+    """A category or a formula's term is one group, under its name, unless `feature_groups` says."""
     group, names = _groups(feature_groups, encoder)
     return list(zip(names, members(group), strict=True))
 
@@ -45,10 +46,10 @@ def _restated(given: dict[str, Any], encoder: TableEncoder, y: Any) -> dict[str,
         scale = encoder.standardisation()[1]
         by_class = y is not None and has_index(bounds)
         classes = encode_targets(y, np.ones(np.shape(y)[0]))[1] if by_class else None
-        low, high = as_bounds(bounds, features_of(encoder), classes)
+        low, high = as_bounds(bounds, _features(encoder), classes)
         changed["bounds"] = low * scale, high * scale
     if (factors := given.get("penalty_factor")) is not None:
-        changed["penalty_factor"] = as_factors(factors, features_of(encoder))
+        changed["penalty_factor"] = as_factors(factors, _features(encoder))
     if given.get("feature_groups") is not None or (
         given.get("grouped") and given["solver"] == "auto"
     ):
@@ -62,4 +63,15 @@ def _groups(feature_groups: Any, encoder: TableEncoder) -> tuple[Any, Any]:
         for column in encoder.columns
         for name in column.feature_names()
     ]
-    return as_groups({} if feature_groups is None else feature_groups, features_of(encoder), own)
+    if isinstance(encoder, FormulaEncoder):
+        own = [one.term for one in encoder.formula.products for _ in range(one.width)]
+    return as_groups({} if feature_groups is None else feature_groups, _features(encoder), own)
+
+
+def _features(encoder: TableEncoder) -> Features:
+    """With a formula, it is a term's name that stands for several features."""
+    if not isinstance(encoder, FormulaEncoder):
+        return features_of(encoder)
+    names = encoder.feature_names
+    lacking = dict.fromkeys(encoder.others, "is no term of the formula")
+    return Features(len(names), names, encoder.formula.terms, lacking)

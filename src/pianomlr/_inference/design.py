@@ -40,6 +40,10 @@ class Variable:
 
 
 class Formula(Protocol):
+    @property
+    def stepped(self) -> set[int]:
+        """The inputs by which some feature has steps."""
+
     def features(self, inputs: Matrix) -> Matrix: ...
 
     def slopes(self, inputs: Matrix, by: int) -> tuple[Indices, Floats]:
@@ -61,7 +65,17 @@ class Design:
         inputs = (data.X if self.formula is None else self.inputs)[rows]
         for setting in settings:
             inputs = _with(setting, inputs)
-        return inputs if self.formula is None else self.formula.features(inputs)
+        if self.formula is None:
+            return inputs
+        features = self.formula.features(inputs)
+        if not np.isfinite(features.data if sparse.issparse(features) else features).all():
+            where = [
+                f"{self.names[at]} = {value:g}"
+                for columns, values in settings
+                for at, value in zip(columns, values, strict=True)
+            ]
+            raise ValueError(f"at: the formula has no finite value where {', '.join(where[:8])}.")
+        return features
 
 
 def indicators_among(data: Data, names: Sequence[str]) -> list[Variable]:

@@ -15,6 +15,7 @@ from .._data import Data, LocalData
 from .._objective.fisher import outer_by_row, terms
 from .._runtime.memory import require_memory
 from .._runtime.types import Floats, Indices
+from .._runtime.warn import warn
 from .covariance import Covariance
 from .design import Design, Setting, Variable
 from .rows import Fitted, weights_by_class
@@ -54,6 +55,11 @@ class Averages:
         if self.design.formula is None:
             found[:] = self._slopes_by_features()
         elif len(inputs := np.flatnonzero(is_slope)):
+            for by in self.design.formula.stepped.intersection(inputs):
+                warn(
+                    f"The formula has steps in {self.design.names[by]!r}, which its derivative "
+                    "leaves out. margins gives the probabilities on either side of them."
+                )
             slopes = [self._mean(_slope, design=self.design, by=by) for by in inputs]
             found[:, :, inputs] = self._estimates(slopes)
         for category in categories:
@@ -63,7 +69,11 @@ class Averages:
                 found[:, :, [category.inputs[level - len(category.levels)]]] = self._estimates(
                     [change]
                 )
-        return np.flatnonzero(is_shown), found[0][:, is_shown], found[1][:, is_shown]
+        order = np.arange(count)
+        for category in self.design.categories:  # Its levels come in their own order.
+            order[np.sort(category.inputs)] = category.inputs
+        order = order[is_shown[order]]
+        return order, found[0][:, order], found[1][:, order]
 
     def _probability(self, *settings: Setting) -> Floats:
         return self._mean(_probability, design=self.design, settings=settings)

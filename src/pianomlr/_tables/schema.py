@@ -7,6 +7,7 @@ from typing import Any
 from .._storage.declared import check_fields
 from .data import ReadOptions
 from .encoders import MatrixEncoder, TableEncoder
+from .formula.encoder import FormulaEncoder
 from .kinds import Decision
 
 
@@ -19,6 +20,7 @@ class Schema:
     missing: tuple[str, ...] = ()
     not_missing: tuple[str, ...] = ()
     shuffled: bool = False  # Whether the command drew its folds from shuffled rows.
+    left_out: int | None = None  # How many rows were incomplete, if the fit was without those.
 
     def feature_names(self) -> Sequence[str | int] | None:
         """A name or number for each feature."""
@@ -42,6 +44,8 @@ class Schema:
         stored: dict[str, Any] = {"missing": self.missing, "not_missing": self.not_missing}
         stored["decisions"] = [list(vars(decision).values()) for decision in self.decisions]
         stored |= {"shuffled": True} if self.shuffled else {}
+        if self.left_out is not None:
+            stored["left_out"] = self.left_out
         if self.encoder is not None:
             key = "table" if isinstance(self.encoder, TableEncoder) else "matrix"
             stored[key] = self.encoder.to_dict()
@@ -51,11 +55,13 @@ class Schema:
     def from_dict(cls, stored: dict[str, Any]) -> "Schema":
         encoder: TableEncoder | MatrixEncoder | None = None
         if "table" in stored:
-            encoder = TableEncoder.from_dict(stored["table"])
+            kind = FormulaEncoder if "formula" in stored["table"] else TableEncoder
+            encoder = kind.from_dict(stored["table"])
         elif "matrix" in stored:
             encoder = MatrixEncoder(**stored["matrix"])
         decisions = [Decision(*decision) for decision in stored["decisions"]]
         schema = cls(encoder, decisions, stored["missing"], stored["not_missing"])
         schema = replace(schema, shuffled=stored.get("shuffled", False))
+        schema = replace(schema, left_out=stored.get("left_out"))
         check_fields(schema)
         return schema
