@@ -79,7 +79,7 @@ def fit_file(
     if asked and facts["inference"] is None:
         warn(classifier.summary().notes[-1])
     scores = [metrics]
-    if facts["cross_validation"] and not on_cluster:  # These refits copy the rows of each fold.
+    if facts["cross_validation"] and not on_cluster:  # These refits need the rows in memory.
         from .out_of_fold import out_of_fold
 
         with _shuffled_folds(classifier, settings.shuffle):

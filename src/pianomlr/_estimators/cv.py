@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from .._compat.onnx import offer_to_skl2onnx
 from .._tuning.routing import router_of
 from .._tuning.scorers import LOG_LOSS
-from .._tuning.tune import Given, tune
+from .._tuning.tune import tune
 from .._validation.arguments import check_flag
 from .fold_models import fold_model
 from .linear_model import LinearModel
@@ -140,8 +140,8 @@ class PianoClassifierCV(LinearModel):
         scikit-learn's metadata routing, the splitter and the scorer get what they request.
         """
         check_flag("one_se", self.one_se)
-        given = Given(X, y, sample_weight, offset, groups, metadata)
-        self._adopt(X, tune(self, given, partial(fold_model, self, X)))
+        show, metadata = partial(fold_model, self, X), metadata | {"groups": groups}
+        self._adopt(X, tune(self, show, X, y, sample_weight, offset, metadata))
         return self
 
     def _chosen_options(self) -> dict[str, Any]:

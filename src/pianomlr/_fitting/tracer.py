@@ -1,7 +1,5 @@
 """Fits along falling alphas or rising sizes, for `path` and for cross-validation."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property

@@ -42,20 +42,7 @@ class Training(NamedTuple):
         return None if self.classes.weighted.all() else self.classes.weighted
 
 
-def training_set(X: Any, y: Any, *arguments: Any, **options: Any) -> Training:
-    """`training_data` for a user's call to fit: with all the classes of y, and with warnings."""
-    training = _checked(X, y, *arguments, **options)
-    warn_of_misreadings(y, training.classes)
-    return training
-
-
-def training_data(X: Any, y: Any, *arguments: Any, **options: Any) -> tuple[Data, NDArray[Any]]:
-    """The checked data, and the labels of the classes that it models."""
-    training = _checked(X, y, *arguments, **options)
-    return training.data, training.modelled
-
-
-def _checked(
+def training_set(
     X: Any,
     y: Any,
     sample_weight: Any = None,
@@ -64,8 +51,9 @@ def _checked(
     class_weight: Any = None,
     n_jobs: int | None = None,
     one_score: bool = True,
+    is_fit: bool = True,
 ) -> Training:
-    """With `one_score`, two classes share one score."""
+    """With `one_score`, two classes share one score. A fit warns if y may be misread."""
     data: Data
     rows = None
     if is_dask(X):
@@ -78,7 +66,15 @@ def _checked(
         data = rows.data(factors, classes, n_jobs, one_score)
     training = Training.of(X, data, classes, class_weight, rows)
     warn_of_misalignment(X, y=y, sample_weight=sample_weight, offset=offset)
+    if is_fit:
+        warn_of_misreadings(y, classes)
     return training
+
+
+def training_data(X: Any, y: Any, *arguments: Any, **options: Any) -> tuple[Data, NDArray[Any]]:
+    """The checked data, and the labels of the classes that it models."""
+    training = training_set(X, y, *arguments, **options, is_fit=False)
+    return training.data, training.modelled
 
 
 def check_finite(data: Data, X: Any = None) -> None:

@@ -76,10 +76,12 @@ def path_lines(lengths: list[Matrix], chosen: int | None = None) -> dict[str, An
 
     The leading features are the largest at the `chosen` point, then over the whole path.
     """
-    table = sparse.vstack(lengths, format="csr")
-    columns = largest(abs(table).sum(axis=0), _MOST_LINES)
+    table = lengths[0] if len(lengths) == 1 else sparse.vstack(lengths, format="csr")
+    features, sizes = table.indices, np.abs(table.data)
+    columns = largest(np.bincount(features, sizes).astype(np.float64), _MOST_LINES)
     if chosen is not None:
-        leading = largest(np.abs(table[[chosen]].toarray()[0]), _MOST_LINES)
+        own = slice(*table.indptr[chosen : chosen + 2])
+        leading = features[own][largest(sizes[own], _MOST_LINES)].astype(columns.dtype)
         columns = np.concatenate([leading, columns[~np.isin(columns, leading)]])[:_MOST_LINES]
     return {
         "columns": columns,

@@ -67,8 +67,7 @@ def follow(
     Now and then, `show` is told how many are done.
     """
     aim = max(monitor.tol, _FINEST_AIM)
-    fits = _run(problem, start, alphas, monitor, aim, room, None, show, held_out)
-    return fits if fits.statuses[-1] is Status.CONVERGED else fits.without_last()
+    return _run(problem, start, alphas, monitor, aim, room, None, show, held_out, only_proven=True)
 
 
 def _run(
@@ -81,6 +80,7 @@ def _run(
     watch: Attend | None,
     show: Callable[[int], object] | None = None,
     held_out: LocalData | None = None,
+    only_proven: bool = False,
 ) -> Fits:
     def attend(done: int, *_: object) -> bool:
         stop_if_abandoned()
@@ -120,17 +120,22 @@ def _run(
         held_out.targets.native if held_out else None,
         data.workspace,
     )
+    statuses = [Status.CONVERGED if gap >= 0 else Status.STALLED for gap in gaps.tolist()]
+    count = statuses.count(Status.CONVERGED) if only_proven else len(statuses)
+    (ends, keys, values, intercepts), entries = points, slice(starts[count])
     return Fits(
         data.n_features,
-        *points[:3],
-        points[3].reshape(-1, data.n_scores),
-        objectives,
-        losses,
-        gaps,
-        [Status.CONVERGED if gap >= 0 else Status.STALLED for gap in gaps.tolist()],
-        starts,
-        History(history, began + seconds),
-        other_losses,
+        ends[: count + 1],
+        keys[: ends[count]],
+        values[: ends[count]],
+        intercepts.reshape(-1, data.n_scores)[:count],
+        objectives[:count],
+        losses[:count],
+        gaps[:count],
+        statuses[:count],
+        starts[: count + 1],
+        History(history[entries], began + seconds[entries]),
+        other_losses[:count],
     )
 
 

@@ -72,23 +72,6 @@ class Fits:
         own = slice(*self.history_starts[fit : fit + 2].tolist())
         return History(*(part[own].copy() for part in self.history))
 
-    def without_last(self) -> Fits:
-        nonzeros, entries = slice(self.starts[-2]), slice(self.history_starts[-2])
-        return Fits(
-            self.n_features,
-            self.starts[:-1],
-            self.keys[nonzeros],
-            self.values[nonzeros],
-            self.intercepts[:-1],
-            self.objectives[:-1],
-            self.losses[:-1],
-            self.gaps[:-1],
-            self.statuses[:-1],
-            self.history_starts[:-1],
-            History(*(part[entries] for part in self.history)),
-            self.held_out_losses[:-1],
-        )
-
     def stacked_coef(self) -> Matrix:
         """Dense or CSR, of shape (fits * scores, features): one fit's rows after another's."""
         shape = len(self) * self.n_scores, self.n_features

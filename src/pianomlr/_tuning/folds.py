@@ -1,7 +1,5 @@
 """The fold engine: each fold fits candidates to its training rows, and scores them on the rest."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Showing a fold's fits to a scorer one by one, as `GridSearchCV` would."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any

@@ -1,15 +1,14 @@
 """Folds of rows in memory, on threads, which the kernels allow."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from .._fitting.rows import Rows
+from .._fitting.training_data import Training
 from .._runtime.concurrent import run_together
 from .._runtime.memory import has_memory
 from .._runtime.threads import thread_count
@@ -32,9 +31,10 @@ class LocalFolds(Folds):
     n_jobs: int | None
 
     @classmethod
-    def of(cls, model: Any, rows: Rows, X: Any, y: Any, for_splitter: dict[str, Any]) -> LocalFolds:
-        """Those of a `PianoClassifierCV`, which was given the `rows` as X and y."""
-        rows, counted = rows.sorted(), is_table(y)
+    def of(cls, model: Any, training: Training, X: Any, y: Any, for_splitter: Any) -> Self:
+        """Those of a `PianoClassifierCV`, which was given X and y."""
+        assert training.rows is not None
+        rows, counted = training.rows.sorted(), is_table(y)
         labels = np.ravel(rows.targets.table.argmax(axis=1) if counted else np.asarray(y))
         shown = rows.X if as_frame(X) is None else X
         splits = split_rows(model.cv, shown, labels, counted, for_splitter)

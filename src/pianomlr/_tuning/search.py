@@ -1,7 +1,5 @@
 """Running the sweeps through the folds, and choosing among the candidates."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
@@ -119,9 +117,8 @@ class Search:
                 score >= score[best] - score_error[best],
             )
             row = first + int((near & np.isfinite(score))[first:].argmax())
-        return Choice(
-            self.sweeps[number], row - first, best - first, row, self._tracks[0][number].lengths
-        )
+        lengths = self._tracks[0][number].lengths
+        return Choice(self.sweeps[number], row - first, best - first, row, lengths)
 
     def _catch_up(self, fold: Fold) -> None:
         """Brings the fold's tracks to the ends of their sweeps."""

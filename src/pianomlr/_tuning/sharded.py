@@ -1,7 +1,5 @@
 """Folds of Dask data: all are fitted at once, and scored where the rows lie."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial

@@ -1,10 +1,10 @@
 """`PianoClassifierCV.fit`: from its arguments through the folds to its choice and the refit."""
 
-from __future__ import annotations
-
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
+import numpy as np
 from scipy import sparse
 
 from .._data import Data, Weights
@@ -14,16 +14,18 @@ from .._fitting.outcome import warn_of_unconverged
 from .._fitting.tracer import Tracer
 from .._fitting.training_data import Training, training_set
 from .._inference.ranking import path_lines
-from .._runtime.types import Matrix
+from .._runtime.types import Floats, Indices
 from .._runtime.warn import warn
+from .._solvers.fits import Fits
 from .._validation.inputs import is_dask
-from .folds import Folds
+from .folds import Fold, Folds
+from .held_out import Models
 from .judges import Show, local_judge
 from .local import LocalFolds
 from .routing import routed
 from .scorers import ACCURACY, LOG_LOSS, Scoring, as_scorer
 from .search import Choice, Judge, Search
-from .sweeps import plan_sweeps, untried
+from .sweeps import Sweep, plan_sweeps, untried
 
 _REFIT_TOL = 1e-8  # the refit is a small part of the work, and the only one whose weights are read
 _OWN_JUDGES: dict[str, Judge | None] = {
@@ -32,24 +34,12 @@ _OWN_JUDGES: dict[str, Judge | None] = {
 }
 
 
-class Given(NamedTuple):
-    """The arguments of `fit`."""
-
-    X: Any
-    y: Any
-    sample_weight: Any
-    offset: Any
-    groups: Any
-    metadata: dict[str, Any]
-
-
-def tune(model: Any, given: Given, show: Show) -> dict[str, Any]:
-    """The model's fitted attributes."""
-    options = Options.picked_from(vars(model))
-    # One draw for all, or folds on threads would race for a shared generator.
-    options = replace(options, random_state=options.monitor().seed, verbose=0)
-    scoring = ACCURACY if model.scoring is None else model.scoring
-    training, folds, judge = _folds(model, given, scoring, show)
+def tune(
+    model: Any, show: Show, X: Any, y: Any, weight: Any, offset: Any, metadata: dict[str, Any]
+) -> dict[str, Any]:
+    """The model's fitted attributes, from the arguments of its `fit`."""
+    options, scoring = _options(model), ACCURACY if model.scoring is None else model.scoring
+    training, folds, judge = _folds(model, scoring, show, X, y, weight, offset, metadata)
     data, options = training.data, options.matched(vars(model), training)
     require_dense_coef(options.problem(data))
 
@@ -59,7 +49,7 @@ def tune(model: Any, given: Given, show: Show) -> dict[str, Any]:
     if advice := untried(choice.sweep, data, choice.best_point, model.alphas):
         warn(f"A better model may lie beyond the candidates. {advice}")
 
-    sweep, (start, lengths) = choice.sweep, _retraced(choice, data)
+    sweep, (start, lines) = choice.sweep, _retraced(choice, data)
     chosen = sweep.candidate(choice.point)
     monitor = chosen.monitor()
     if chosen.solver == "auto":
@@ -74,15 +64,38 @@ def tune(model: Any, given: Given, show: Show) -> dict[str, Any]:
         "best_score_": float(results["mean_test_score"][choice.row]),
         "cv_results_": results,
         "_scoring": scoring if isinstance(scoring, str) else "score",
-        "_path": path_lines(lengths, choice.point)
-        | {"varies": sweep.varies, "values": sweep.values},
+        "_path": lines | {"varies": sweep.varies, "values": sweep.values},
     }
 
 
+def out_of_fold_scores(model: Any, X: Any, y: Any, weight: Any) -> Iterator[tuple[Indices, Floats]]:
+    """Under a fitted model's choice: blocks of held-out rows' classes, and their scores."""
+    training = training_set(X, y, weight, class_weight=model.class_weight, n_jobs=model.n_jobs)
+    folds = LocalFolds.of(model, training, X, y, {})
+    options = replace(_options(model).matched(vars(model), training), **model._chosen_options())
+    varies = "alpha" if options.max_nonzero is None else "max_nonzero"
+    sweep = Sweep(options, varies, np.array([getattr(options, varies)]))
+
+    def fitted(fold: Fold) -> Models:
+        [fits] = fold.follow(sweep)
+        [blend] = fold.relaxed(fits.solution(0), options, [model.relax_])
+        return Models.of(Fits.of(blend, fits.history), fold.seen)
+
+    for models, (_, test) in zip(folds.each(fitted), folds.splits, strict=True):
+        for block, [scores] in models.scores(folds.rows, test):
+            yield block.targets.label.astype(np.int64), scores.T
+
+
+def _options(model: Any) -> Options:
+    options = Options.picked_from(vars(model))
+    # One draw for all, or folds on threads would race for a shared generator.
+    return replace(options, random_state=options.monitor().seed, verbose=0)
+
+
 def _folds(
-    model: Any, given: Given, scoring: Any, show: Show
+    model: Any, scoring: Any, show: Show, X: Any, y: Any, weight: Any, offset: Any, metadata: Any
 ) -> tuple[Training, Folds, Judge | None]:
-    X, y, weight, offset, groups, metadata = given
+    groups = metadata.pop("groups")
     for_splitter, for_scorer = routed(model, metadata, sample_weight=weight, groups=groups)
     if groups is not None:
         for_splitter.setdefault("groups", groups)
@@ -97,27 +110,28 @@ def _folds(
     training = training_set(
         X, y, weight, offset, class_weight=model.class_weight, n_jobs=model.n_jobs
     )
-    assert training.rows is not None
-    folds = LocalFolds.of(model, training.rows, X, y, for_splitter)
+    folds = LocalFolds.of(model, training, X, y, for_splitter)
     if not is_own:
         every = Scoring(as_scorer(scoring), X.tocsr() if sparse.issparse(X) else X, y, for_scorer)
         judge = local_judge(model, show, folds, every, weight)
     return training, folds, judge
 
 
-def _retraced(choice: Choice, data: Data) -> tuple[Weights | None, list[Matrix]]:
-    """The sweep on all rows: a start for the refit, and the features' lengths for `plot_path`.
+def _retraced(choice: Choice, data: Data) -> tuple[Weights | None, dict[str, Any]]:
+    """The sweep on all rows: a start for the refit, and the lines for `plot_path`.
 
-    A convex refit starts afresh, so that it is the very fit of a `PianoClassifier`, unless the
-    sweep has its exact zeros. So it can do without the sweep where that would double the work.
+    A convex refit starts afresh, to be the very fit of a `PianoClassifier`, unless the sweep has
+    shown it to be all zeros. So a lone fold's sweep will do, where another would double the work.
     """
     sweep, is_convex = choice.sweep, choice.sweep.varies == "alpha"
     if is_convex and choice.lengths:
-        return None, choice.lengths
+        return None, path_lines(choice.lengths, choice.point)
     done, lengths = 0, []
     for fits in sweep.fits(Tracer(data, sweep.options)):
         lengths.append(fits.feature_lengths())
         if done <= choice.point < done + len(fits):
             start = fits.solution(choice.point - done).weights
         done += len(fits)
-    return None if is_convex and start.support.n_weights else start, lengths
+    return None if is_convex and start.support.n_weights else start, path_lines(
+        lengths, choice.point
+    )

@@ -1,6 +1,5 @@
 """Checking y and offsets in memory, and weighing the rows' classes."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +12,8 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from .._data import Targets
 from .._runtime.types import Floats, Indices, Mask, Matrix
-from .classes import Classes, classes_named, require_two_classes, weigh_classes
+from .._runtime.warn import warn
+from .classes import Classes, classes_named
 from .frames import column_names, column_title, first_null, refuse_lazy
 from .inputs import as_csr, as_numbers, as_sample_weight, check_unmasked, is_dask, shape_of
 
@@ -25,18 +25,6 @@ def is_table(y: Any) -> bool:
     """Whether y has a column for each class, rather than a label for each row."""
     shape = shape_of(y)
     return len(shape) == 2 and shape[1] > 1
-
-
-def as_targets(
-    y: Any, n_rows: int, sample_weight: Any, offset: Any, class_weight: Any
-) -> tuple[Targets, Classes]:
-    """`y` is labels, or a table of counts or shares. The targets hold the modelled classes."""
-    targets, labels = encode_targets(y, as_sample_weight(sample_weight, n_rows))
-    if sample_weight is None:
-        require_two_classes(labels[targets.class_totals > 0])
-    factors, classes = weigh_classes(class_weight, labels, targets.class_totals)
-    offset = None if offset is None else as_offset(offset, n_rows, labels)
-    return weighted_targets(targets, factors, classes, offset), classes
 
 
 def encode_targets(y: Any, weight: Floats) -> tuple[Targets, NDArray[Any]]:
@@ -86,20 +74,18 @@ def warn_of_misreadings(y: Any, classes: Classes) -> None:
     if not is_table(y):
         return
     if (np.diff(classes.labels.argsort()) < 0).any():
-        warnings.warn(
+        warn(
             "The columns of y are not in sorted order. classes_ and the predicted probabilities "
             "keep their order, but scikit-learn's metrics and scorers need it sorted, and may "
-            "otherwise be wrong: sort the columns of y before you use them.",
-            stacklevel=4,
+            "otherwise be wrong: sort the columns of y before you use them."
         )
     if not is_dask(y):
         table = _as_table(y)
         if np.isin(table.data, (0, 1)).all() and table.sum(axis=1).max() > 1:
-            warnings.warn(
+            warn(
                 "y holds only 0 and 1, with several 1s in some rows. It is read as counts of "
                 "classes that exclude each other. If a row can have several labels at once, wrap "
-                "the model in sklearn.multiclass.OneVsRestClassifier.",
-                stacklevel=4,
+                "the model in sklearn.multiclass.OneVsRestClassifier."
             )
 
 

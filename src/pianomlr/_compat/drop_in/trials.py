@@ -1,7 +1,5 @@
 """The folds of `LogisticRegressionCV`, with every fit kept as scikit-learn lays it out."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
