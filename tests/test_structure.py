@@ -2,6 +2,8 @@
 
 import ast
 import inspect
+import pydoc
+import re
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -97,6 +99,15 @@ def surface():
 def test_the_public_surface_is_pinned():
     """A line of that file may be added, but never changed in a way that breaks a caller."""
     assert list(surface()) == Path(__file__).with_name("surface.txt").read_text().splitlines()
+
+
+def test_help_shows_each_estimators_arguments_and_own_docstring():
+    kinds = [getattr(pianomlr, name) for name in pianomlr.__all__ if name[0].isupper()]
+    for kind in filter(lambda kind: issubclass(kind, BaseEstimator), kinds):
+        heading = pydoc.plaintext.docclass(kind).partition("Method resolution order")[0]
+        assert inspect.signature(kind).parameters.keys() == kind().get_params(deep=False).keys()
+        assert all(re.search(rf"\b{name}\b", heading) for name in kind().get_params(deep=False))
+        assert vars(kind)["__doc__"].splitlines()[0] in heading
 
 
 def test_nothing_else_looks_public():

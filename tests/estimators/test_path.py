@@ -128,6 +128,30 @@ def test_a_path_over_sizes(grouped):
     assert path(X, y, max_nonzeros=2).max_nonzeros.tolist() == [1, 2]
 
 
+@pytest.mark.parametrize("classes", [2, 3])
+@pytest.mark.parametrize(
+    "options", [{}, {"fit_intercept": False}, {"max_nonzeros": [3, 1]}], ids=str
+)
+def test_criteria_count_the_nonzero_weights(classes, options, either_solver):
+    (X, y), weight = make(classes), 1.0 + np.arange(80) % 3
+    grid = {} if "max_nonzeros" in options else {"alphas": [3, 1e3, 10]}
+    found = path(X, y, sample_weight=weight, standardize=True, tol=1e-10, **grid, **options)
+    for point, coef in enumerate(found.coefs):
+        deviance = -2 * weight @ found.model(point).predict_log_proba(X)[np.arange(80), y]
+        degrees = coef.nnz + (classes - 1) * options.get("fit_intercept", True)
+        assert found.aic[point] == pytest.approx(deviance + 2 * degrees)
+        assert found.bic[point] == pytest.approx(deviance + np.log(weight.sum()) * degrees)
+
+
+@pytest.mark.parametrize("weightless", [[], [1], [1, 2]], ids=str)
+def test_criteria_without_a_penalty_are_the_summarys(draw, weightless):
+    X, y = draw(200, m=4)
+    weight = 1.0 - np.isin(y, weightless)
+    found = path(X, y, alphas=[0, 5], l1_ratio=0, sample_weight=weight, tol=1e-10)
+    summary = PianoClassifier(0, tol=1e-10).fit(X, y, weight).summary()
+    assert (found.aic[0], found.bic[0]) == pytest.approx((summary.aic, summary.bic))
+
+
 def test_names_and_classes():
     X, y = load_iris(return_X_y=True, as_frame=True)
     found = path(X, np.array(["c", "b", "a"])[y], alphas=2)

@@ -29,6 +29,8 @@ def test_its_path_result_and_summary_are_whole():
     found, expected = pickle.loads((FOLDER / "others.pickle").read_bytes()), EXPECTED["others"]
     assert found["path"].objectives.tolist() == expected["path"]
     assert found["path"].model(3).predict(FRAME).shape == (60,)
+    with pytest.raises(AttributeError, match="Run path again"):
+        _ = found["path"].bic
     assert found["result"].objective == expected["result"]
     assert repr(found["summary"]) == expected["summary"]
 

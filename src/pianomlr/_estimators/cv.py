@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._compat.onnx import offer_to_skl2onnx
-from .._tuning.routing import router_of
+from .._tuning.routing import routed, router_of
 from .._tuning.scorers import LOG_LOSS
 from .._tuning.tune import tune
 from .._validation.arguments import check_flag
@@ -140,8 +140,9 @@ class PianoClassifierCV(LinearModel):
         scikit-learn's metadata routing, the splitter and the scorer get what they request.
         """
         check_flag("one_se", self.one_se)
-        show, metadata = partial(fold_model, self, X), metadata | {"groups": groups}
-        self._adopt(X, tune(self, show, X, y, sample_weight, offset, metadata))
+        routes = routed(self, metadata, sample_weight=sample_weight, groups=groups)
+        show = partial(fold_model, self, X)
+        self._adopt(X, tune(self, show, X, y, sample_weight, offset, routes))
         return self
 
     def _chosen_options(self) -> dict[str, Any]:

@@ -32,6 +32,7 @@ class Path:
     coefs : list of CSR arrays, each shaped like `PianoClassifier.coef_`
     intercepts : array of shape (points, classes), or (points, 1) for two classes
     objectives, dual_gaps : arrays of shape (points,)
+    aic, bic : arrays of shape (points,), with the nonzero weights as degrees of freedom
     statuses : list of str, each "converged" or the reason why not
     classes : as `PianoClassifier.classes_`
     feature_names : the columns' names if X has them, else None
@@ -57,8 +58,8 @@ class Path:
     def aic(self) -> Floats:
         """Twice each point's loss, plus 2 for each degree of freedom. Lower is better.
 
-        Those are the nonzero weights and the intercepts, less one for each feature or intercept
-        that has a weight in every class. For a ridge or for groups that is only an upper bound.
+        Those are the nonzero weights and intercepts, less one for each feature that has a weight
+        in every class. Under a ridge or groups that count is only an upper bound.
         """
         return criterion(self.coefs, self._record, "aic")
 

@@ -10,6 +10,8 @@ from sklearn.utils.metadata_routing import (
     process_routing,
 )
 
+Routes = tuple[dict[str, Any], dict[str, Any]]  # for the splitter, and for the scorer
+
 
 def is_routing() -> bool:
     return bool(get_config()["enable_metadata_routing"])
@@ -28,16 +30,15 @@ def router_of(model: Any, own_requests: Any) -> MetadataRouter:
     return router
 
 
-def routed(
-    model: Any, metadata: dict[str, Any], **named: Any
-) -> tuple[dict[str, Any], dict[str, Any]]:
-    """What the splitter and the scorer have asked for; nothing unless routing is enabled."""
+def routed(model: Any, metadata: dict[str, Any], **named: Any) -> Routes:
+    """What they have asked for, if routing is enabled. The splitter gets any `groups` anyway."""
+    given = {name: value for name, value in (metadata | named).items() if value is not None}
+    groups = {"groups": given["groups"]} if "groups" in named.keys() & given.keys() else {}
     if is_routing():
-        given = {name: value for name, value in (metadata | named).items() if value is not None}
         found = process_routing(model, "fit", **given)
-        return dict(found.splitter.split), dict(found.scorer.score)
+        return groups | dict(found.splitter.split), dict(found.scorer.score)
     refuse_unrouted(model, metadata)
-    return {}, {}
+    return groups, {}
 
 
 def refuse_unrouted(model: Any, metadata: dict[str, Any]) -> None:

@@ -23,7 +23,7 @@ from .sweeps import Sweep
 _TIE = 1e-12  # relative; equal scores of the folds can add up to means that differ by rounding
 
 # The scores of a run of fits on a fold's held-out rows, given each fit's `Sweep.parameters`.
-Judge = Callable[[Fold, Fits, Iterable[dict[str, Any]]], Iterable[float]]
+RunScorer = Callable[[Fold, Fits, Iterable[dict[str, Any]]], Iterable[float]]
 
 
 @dataclass
@@ -50,13 +50,13 @@ class Choice(NamedTuple):
 class Search:
     """Runs the sweeps, and continues those whose scores have not yet turned.
 
-    Without a `judge`, a candidate's score is its negated log loss.
+    Without a `scorer`, a candidate's score is its negated log loss.
     """
 
     def __init__(
-        self, folds: Folds, sweeps: list[Sweep], judge: Judge | None, verbose: int
+        self, folds: Folds, sweeps: list[Sweep], scorer: RunScorer | None, verbose: int
     ) -> None:
-        self.sweeps, self._judge = sweeps, judge
+        self.sweeps, self._scorer = sweeps, scorer
         self._tracks = [[Track() for _ in sweeps] for _ in folds.splits]
         bar = progress_bar(desc="Cross-validating", unit=" fits") if verbose else nullcontext()
         with bar as self._bar:
@@ -160,11 +160,11 @@ class Search:
     ) -> None:
         stop_if_abandoned()
         losses, first = fold.log_loss(fits), len(track.scores)
-        if self._judge is None or np.isnan(losses).all():
+        if self._scorer is None or np.isnan(losses).all():
             track.scores += (-losses).tolist()
         else:
             candidates = map(sweep.parameters, range(first, first + len(fits)))
-            track.scores += self._judge(fold, fits, candidates)
+            track.scores += self._scorer(fold, fits, candidates)
         track.losses += losses.tolist()
         track.statuses += statuses
         if self._bar is not None:

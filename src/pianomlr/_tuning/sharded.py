@@ -31,7 +31,7 @@ from .folds import Fold, Folds, Question
 from .held_out import Models, Seen
 from .routing import is_routing
 from .scorers import Scoring, as_scorer, needs_only_predictions
-from .search import Judge
+from .search import RunScorer
 from .splits import split_rows
 
 _Result = TypeVar("_Result")
@@ -102,7 +102,7 @@ def _splits(cv: Any, rows: ShardedRows, metadata: dict[str, Any]) -> list[Sharde
     return rows.placed(split_rows(cv, np.empty((len(labels), 0)), labels, rows.is_table, metadata))
 
 
-def sharded_judge(scoring: Any, is_weighted: bool, requested: dict[str, Any]) -> Judge:
+def sharded_scorer(scoring: Any, is_weighted: bool, requested: dict[str, Any]) -> RunScorer:
     """For a scorer that needs only predictions. The held-out scores come here, and X does not."""
     if not needs_only_predictions(scorer := as_scorer(scoring)):
         raise ValueError(
@@ -113,7 +113,7 @@ def sharded_judge(scoring: Any, is_weighted: bool, requested: dict[str, Any]) ->
     if is_routing() and scoring is scorer and requested.keys() != wanted:
         raise ValueError("With Dask data, a scorer must request sample_weight and nothing else.")
 
-    def judge(fold: Fold, fits: Fits, *_: object) -> list[float]:
+    def score_run(fold: Fold, fits: Fits, *_: object) -> list[float]:
         answers = fold.ask(partial(_scores_and_counts, Models.of(fits, fold.seen)))
         scores, tables = zip(*(block for shard in answers for block in shard), strict=True)
         counts, labels = sparse.vstack(tables, format="coo"), fold.seen.labels
@@ -125,7 +125,7 @@ def sharded_judge(scoring: Any, is_weighted: bool, requested: dict[str, Any]) ->
             for own in np.concatenate(scores, axis=2)
         ]
 
-    return judge
+    return score_run
 
 
 def _scores_and_counts(models: Models, rows: Rows, taken: Indices) -> list[tuple[Floats, Matrix]]:

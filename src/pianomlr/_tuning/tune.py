@@ -20,30 +20,30 @@ from .._solvers.fits import Fits
 from .._validation.inputs import is_dask
 from .folds import Fold, Folds
 from .held_out import Models
-from .judges import Show, local_judge
 from .local import LocalFolds
-from .routing import routed
+from .routing import Routes
 from .scorers import ACCURACY, LOG_LOSS, Scoring, as_scorer
-from .search import Choice, Judge, Search
+from .search import Choice, RunScorer, Search
+from .shown import Show, local_scorer
 from .sweeps import Sweep, plan_sweeps, untried
 
 _REFIT_TOL = 1e-8  # the refit is a small part of the work, and the only one whose weights are read
-_OWN_JUDGES: dict[str, Judge | None] = {
+_OWN_SCORERS: dict[str, RunScorer | None] = {
     LOG_LOSS: None,
     ACCURACY: lambda fold, fits, _: fold.accuracy(fits).tolist(),
 }
 
 
 def tune(
-    model: Any, show: Show, X: Any, y: Any, weight: Any, offset: Any, metadata: dict[str, Any]
+    model: Any, show: Show, X: Any, y: Any, weight: Any, offset: Any, routes: Routes
 ) -> dict[str, Any]:
     """The model's fitted attributes, from the arguments of its `fit`."""
     options, scoring = _options(model), ACCURACY if model.scoring is None else model.scoring
-    training, folds, judge = _folds(model, scoring, show, X, y, weight, offset, metadata)
+    training, folds, scorer = _folds(model, scoring, show, X, y, weight, offset, routes)
     data, options = training.data, options.matched(vars(model), training)
     require_dense_coef(options.problem(data))
 
-    search = Search(folds, plan_sweeps(model, data, options), judge, model.verbose)
+    search = Search(folds, plan_sweeps(model, data, options), scorer, model.verbose)
     warn_of_unconverged(search.statuses)
     results, choice = search.results(), search.choice(model.one_se)
     if advice := untried(choice.sweep, data, choice.best_point, model.alphas):
@@ -93,28 +93,25 @@ def _options(model: Any) -> Options:
 
 
 def _folds(
-    model: Any, scoring: Any, show: Show, X: Any, y: Any, weight: Any, offset: Any, metadata: Any
-) -> tuple[Training, Folds, Judge | None]:
-    groups = metadata.pop("groups")
-    for_splitter, for_scorer = routed(model, metadata, sample_weight=weight, groups=groups)
-    if groups is not None:
-        for_splitter.setdefault("groups", groups)
-    is_own = isinstance(scoring, str) and scoring in _OWN_JUDGES
-    judge = _OWN_JUDGES[scoring] if is_own else None
+    model: Any, scoring: Any, show: Show, X: Any, y: Any, weight: Any, offset: Any, routes: Routes
+) -> tuple[Training, Folds, RunScorer | None]:
+    for_splitter, for_scorer = routes
+    is_own = isinstance(scoring, str) and scoring in _OWN_SCORERS
+    scorer = _OWN_SCORERS[scoring] if is_own else None
     if is_dask(X):
-        from .sharded import sharded_folds, sharded_judge
+        from .sharded import sharded_folds, sharded_scorer
 
         if not is_own:
-            judge = sharded_judge(scoring, weight is not None, for_scorer)
-        return *sharded_folds(model, X, y, weight, offset, for_splitter), judge
+            scorer = sharded_scorer(scoring, weight is not None, for_scorer)
+        return *sharded_folds(model, X, y, weight, offset, for_splitter), scorer
     training = training_set(
         X, y, weight, offset, class_weight=model.class_weight, n_jobs=model.n_jobs
     )
     folds = LocalFolds.of(model, training, X, y, for_splitter)
     if not is_own:
         every = Scoring(as_scorer(scoring), X.tocsr() if sparse.issparse(X) else X, y, for_scorer)
-        judge = local_judge(model, show, folds, every, weight)
-    return training, folds, judge
+        scorer = local_scorer(model, show, folds, every, weight)
+    return training, folds, scorer
 
 
 def _retraced(choice: Choice, data: Data) -> tuple[Weights | None, dict[str, Any]]:
@@ -132,6 +129,5 @@ def _retraced(choice: Choice, data: Data) -> tuple[Weights | None, dict[str, Any
         if done <= choice.point < done + len(fits):
             start = fits.solution(choice.point - done).weights
         done += len(fits)
-    return None if is_convex and start.support.n_weights else start, path_lines(
-        lengths, choice.point
-    )
+    is_afresh = is_convex and start.support.n_weights > 0
+    return None if is_afresh else start, path_lines(lengths, choice.point)

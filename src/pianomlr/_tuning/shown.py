@@ -21,18 +21,20 @@ from .held_out import Seen
 from .local import LocalFolds
 from .routing import is_routing
 from .scorers import Scoring, takes_weights
-from .search import Judge
+from .search import RunScorer
 
 # The estimator of a fit, given its candidate's parameters and the offsets of the rows to score.
 Show = Callable[[Record, dict[str, Any], Seen, Floats | None], Any]
 
 
-def local_judge(model: Any, show: Show, folds: LocalFolds, every: Scoring, weight: Any) -> Judge:
+def local_scorer(
+    model: Any, show: Show, folds: LocalFolds, every: Scoring, weight: Any
+) -> RunScorer:
     """For a `PianoClassifierCV`, which was given these rows and sample weights."""
     scoring, origin = _weighted(model.scoring, every, weight, folds.rows.X.shape[0])
     offset = folds.rows.targets.offset
 
-    def judge(fold: Fold, fits: Fits, candidates: Iterable[dict[str, Any]]) -> Iterator[float]:
+    def score_run(fold: Fold, fits: Fits, candidates: Iterable[dict[str, Any]]) -> Iterator[float]:
         test = folds.splits[fold.number][1]
         taken = spanned(origin.searchsorted(test), origin.searchsorted(test, "right"))[1]
         score, own_offset = scoring.take(taken), None if offset is None else offset[origin[taken]]
@@ -41,7 +43,7 @@ def local_judge(model: Any, show: Show, folds: LocalFolds, every: Scoring, weigh
             record = _record(fits, fit, fold.seen, model.sparse_coef)
             yield score(show(record, parameters, fold.seen, own_offset))
 
-    return judge
+    return score_run
 
 
 def _weighted(given: Any, every: Scoring, weight: Any, n_rows: int) -> tuple[Scoring, Indices]:
