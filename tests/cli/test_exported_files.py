@@ -25,6 +25,16 @@ def test_a_mark_between_digits_makes_another_column(run):
     assert "needs: 'Q11'" in run("evaluate m q1_1.csv", status=1).err
 
 
+@pytest.mark.parametrize("kind", [pianomlr.PianoClassifier, pianomlr.TableClassifier])
+def test_years_as_names_are_found_in_a_file(run, kind):
+    frame = pd.read_csv("plots.csv")
+    X = frame[["rain", "ph"]].set_axis([2023, 2024], axis=1)
+    model = kind().fit(X, frame.y)
+    model.save("m")
+    X[[2024, 2023]].to_csv("years.csv", index=False)
+    assert run("predict m years.csv").out.split()[1:] == list(map(str, model.predict(X)))
+
+
 def test_a_doubled_name_is_told_and_never_guessed_at(run):
     frame = pd.read_csv("plots.csv")
     frame[["rain", "ph", "ph", "y"]].to_csv("twice.csv", index=False)

@@ -68,6 +68,7 @@ def test_an_unusual_first_row_is_data(read, first):
     [
         ",,\nNote: in mm.,,\n",
         "\nNote: in mm.",
+        "Note: in mm.,,\nand rounded,,\n",
         "\nSource: Smith, 2020\n\n",
         ',,\n,,\n,"a, b",\n* estimated,,\n,,\nSource: us,,\n,,\n',
     ],

@@ -28,7 +28,11 @@ class Predictor:
         self.width: int = fitted["n_features_in_"]
         self._coef, self._intercept = fitted["coef_"], fitted["intercept_"]
         self._link = fitted.get("_link")  # Of a LogisticRegression that had a `multi_class`.
-        self._names = list(fitted.get("feature_names_in_", ()))
+        self._names = list(fitted.get("feature_names_in_", fitted.get("_columns", ())))
+        if "feature_names_in_" not in fitted and self._names == list(
+            map(str, range(len(self._names)))
+        ):
+            self._names = []  # pandas had only numbered them.
 
     @classmethod
     def load(cls, path: Path) -> "Predictor":

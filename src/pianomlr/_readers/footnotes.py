@@ -1,4 +1,4 @@
-"""The notes that people write below a table, after a blank row."""
+"""The notes that people write below a table."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -7,7 +7,7 @@ from .._tables.cells import is_missing_number
 from .._tables.messages import some, warn
 from .layout import Row, filled, is_measure
 
-_MARKED = re.compile(r"\W*(?:notes?|sources?)\b|[*†‡]", re.IGNORECASE)
+_MARKED = re.compile(r"\W*(?:notes?|sources?) ?[:.]|[*†‡]+ ?\w", re.IGNORECASE)
 _PROSE_WORDS = 3  # On average, in a column of free text.
 
 
@@ -19,12 +19,14 @@ def count_footer(last_rows: Iterable[Row], sample: Sequence[Row]) -> tuple[int, 
     table = [row for row in sample if len(filled(row)) > 1]
     count = 0
     notes: list[str] = []
-    pending: list[str] = []  # They are notes only once a blank row is found above them.
+    pending: list[str] = []  # They are notes if a blank row is above them, or they say so.
     for size, row in enumerate(last_rows if len(table) > 1 else (), 1):
         if not (places := filled(row)):
             count, notes, pending = size, pending + notes, []
         elif len(places) == 1 and _is_note(row[places[0]].strip(), places[0], table):
             pending.insert(0, row[places[0]].strip())
+        elif pending and _MARKED.match(pending[0]):
+            return size - 1, pending + notes
         else:
             return count, notes
     return 0, []
@@ -40,7 +42,4 @@ def _is_note(cell: str, position: int, table: Sequence[Row]) -> bool:
 
 
 def report_footnotes(file: str, notes: Sequence[str]) -> None:
-    warn(
-        f"{file}: skipped {some(notes, 3)} below the table, as a note. If it is data, remove the "
-        "blank row above it."
-    )
+    warn(f"{file}: skipped {some(notes, 3)} below the table, as a note.")

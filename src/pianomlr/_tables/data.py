@@ -168,6 +168,10 @@ class Table(Rows):
         return {}
 
     @cached_property
+    def _exact_names(self) -> frozenset[str]:
+        return frozenset(self.names)
+
+    @cached_property
     def _names_by_key(self) -> dict[str, list[str]]:
         groups: dict[str, list[str]] = {}
         for name, key in zip(self.names, name_keys(self.names), strict=True):
@@ -176,9 +180,9 @@ class Table(Rows):
 
     def find(self, name: str) -> str | None:
         """The column of that name, whatever its letter case and spaces."""
-        alike = self._names_by_key.get(name_key(name), [])
-        if name in alike:
+        if name in self._exact_names:
             return name
+        alike = self._names_by_key.get(name_key(name), [])
         if len(alike) > 1:
             raise InputError(f"{quoted(name)} could be any of {some(alike)} in {self.file}.")
         return alike[0] if alike else None
@@ -191,7 +195,7 @@ class Table(Rows):
     def _twins(self) -> dict[str, str]:
         marked = ((name, f" (column {place})") for place, name in enumerate(self.names, 1))
         twins = {name.removesuffix(mark): name for name, mark in marked if name.endswith(mark)}
-        return {name: twins[name] for name in twins.keys() & self.names}
+        return {name: twins[name] for name in twins.keys() & self._exact_names}
 
     def transposing_advice(self, absent: Sequence[str]) -> str:
         """If the first column holds any of the names that the header lacks."""

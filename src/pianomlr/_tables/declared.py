@@ -41,13 +41,13 @@ def from_arrow(array: Any) -> pl.Series:
         import pyarrow as pa
 
         array = array.cast(kind).cast(pa.timestamp(kind.unit, "UTC"))
-    if getattr(kind, "extension_name", None) != "pandas.interval":
+    if not getattr(kind, "extension_name", "").startswith("pandas."):
         return pl.Series(array)
     if is_dictionary(array.type):
         chunks = getattr(array, "chunks", [array])
         return pl.concat(from_arrow(c.dictionary).gather(pl.Series(c.indices)) for c in chunks)
-    bins = kind.to_pandas_dtype().__from_arrow__(array)  # Those of pandas.cut, by their names.
-    return pl.Series([str(one) if one == one else None for one in bins], dtype=pl.String)
+    values = kind.to_pandas_dtype().__from_arrow__(array)  # Intervals and periods, by their names.
+    return pl.Series([str(one) if one == one else None for one in values], dtype=pl.String)
 
 
 def dictionary_levels(chunks: Iterable[Any]) -> pl.Series | None:
