@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from functools import partial
 from pathlib import Path
 
@@ -23,6 +24,7 @@ from benchmarks.harness.timing import best_times
 from pianomlr._cli.options import Columns
 from pianomlr._cli.training import from_table
 from pianomlr._readers.reading import read_whole
+from pianomlr._tables.cells import numbers
 from pianomlr._tables.data import ReadOptions
 
 COMMAND = [sys.executable, "-m", "pianomlr"]
@@ -96,6 +98,30 @@ def tables(folder: Path, n_rows: int) -> None:
     )
 
 
+def parsers(folder: Path, n_rows: int) -> None:
+    """Processor time from bytes to numbers. As text, polars keeps each cell's spelling too."""
+    path = folder / "table.csv"
+
+    def ours() -> object:
+        table = read_whole(str(path), ReadOptions())
+        return [numbers(table, name) for name in table.names[:-2]]
+
+    def polars(typed: bool) -> object:
+        frame = pl.read_csv(path, infer_schema=typed).drop("town", "y")
+        return frame.cast(pl.Float64, strict=False).to_numpy()
+
+    def row(n_rows: int, n_numbers: int) -> list[str]:
+        make_table(n_rows, n_numbers).write_csv(path)
+        calls = ours, lambda: polars(False), lambda: polars(True)
+        seconds = (min(timeit.repeat(c, timer=time.process_time, number=1)) for c in calls)
+        return [f"{n_rows:,} x {n_numbers + 2:,}", *(f"{s:.2f}" for s in seconds)]
+
+    print_table(
+        ["CSV to numbers, processor time", "pianomlr (s)", "polars, text (s)", "polars, typed (s)"],
+        [row(n_rows, 20), row(100, n_rows // 10)],
+    )
+
+
 def measured(*arguments: object) -> tuple[float, float]:
     """The seconds and the peak megabytes of one command."""
     command = [sys.executable, "-c", LAUNCHER, *COMMAND, *map(str, arguments)]
@@ -147,7 +173,14 @@ def start_up(folder: Path, n_rows: int) -> None:
 
 
 # Each with its number of rows.
-PARTS = {svmlight: 12_000, tables: 200_000, fit: 1_000_000, predict: 1_600_000, start_up: 60}
+PARTS = {
+    svmlight: 12_000,
+    tables: 200_000,
+    parsers: 200_000,
+    fit: 1_000_000,
+    predict: 1_600_000,
+    start_up: 60,
+}
 
 
 def main() -> None:

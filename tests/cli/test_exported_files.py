@@ -70,6 +70,11 @@ def test_each_has_forty_rows_of_two_classes(run, file, said):
         assert evaluate.json["accuracy"] == 0.775
 
 
+def test_a_second_header_that_could_be_data_is_suspected(run):
+    Path("d.csv").write_text("Q1,y\nAge,Outcome\n" + "31,a\n45,b\n" * 5)
+    assert "second header" in run("fit d.csv -t y -o m", status=1).err
+
+
 def test_a_commented_header_can_be_asked_for(run):
     columns = run("fit savetxt.txt --header -t 3 -o m --json").json["columns"]
     assert [column["name"] for column in columns] == ["x", "z"]
@@ -146,8 +151,10 @@ def test_shuffled_folds_serve_the_choice_and_the_scores(run):
     frame, folds = pd.read_csv("sorted.csv"), StratifiedKFold(5, shuffle=True, random_state=0)
     same = pianomlr.TableClassifier(pianomlr.PianoClassifierCV(l1_ratios=0, cv=folds))
     assert same.fit(frame.drop(columns="y"), frame.y).alpha_ == pytest.approx(found["alpha"])
-    X, chosen = model._encoded(frame, model._encoder), pianomlr.PianoClassifier(found["alpha"])
-    predicted = cross_val_predict(chosen, X, frame.y, cv=folds)
+    X = pd.get_dummies(frame, prefix_sep="=", dtype=float)[model.feature_names_in_]
+    numbers = ["rain", "ph", "bed"]
+    X[numbers] = (X[numbers] - X[numbers].mean()) / X[numbers].std(ddof=0)
+    predicted = cross_val_predict(pianomlr.PianoClassifier(found["alpha"]), X, frame.y, cv=folds)
     assert found["accuracy"] == np.mean(predicted == frame.y)
     assert "5 held-out folds of shuffled rows" in run("inspect m").out
     assert "--cv" in run("fit sorted.csv -t y -o m --shuffle", status=1).err

@@ -195,6 +195,17 @@ def test_whatever_is_written_is_read_back(read, rows, separator, quoting, ending
     assert table.lines.tolist() == starts[1:]
 
 
+@pytest.mark.parametrize("note", ["a, b", 'a "b"\n' * 9])
+def test_a_file_that_two_threads_cut_is_read_as_polars_reads_it(read, monkeypatch, note):
+    monkeypatch.setattr(pl, "thread_pool_size", lambda: 2)
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=50_000) * 10.0 ** rng.integers(-20, 20, 50_000)
+    text = pl.DataFrame({"x": values, "note": rng.choice([note, "é", "c"], 50_000)}).write_csv()
+    table, expected = read(text), pl.read_csv(text.encode())
+    assert len(text) > 2**20 and table.frame["note"].equals(expected["note"])
+    assert numbers(table, "x")[0].tolist() == expected["x"].to_list()
+
+
 @settings(derandomize=True, max_examples=60, deadline=None, database=None)
 @given(
     values=st.lists(st.integers(-(10**11), 10**11), min_size=1, max_size=5),

@@ -80,6 +80,12 @@ def test_footnotes_are_skipped_wherever_the_blocks_end(read, tiny_chunks, footer
         assert table.frame.rows() == ROWS[:count]
 
 
+@pytest.mark.parametrize("separator", " \t;")
+def test_a_footnote_does_not_hide_the_separator(read, separator):
+    with pytest.warns(InputWarning, match="below the table"):
+        assert is_clean(read(text(NAMES, *ROWS, separator=separator) + "\nRain is in mm a year."))
+
+
 def test_a_footnote_beside_the_sheets_columns_adds_none(read):
     with pytest.warns(InputWarning, match="'Note', 'Source' below"):
         assert is_clean(read(workbook(NAMES, *ROWS, [], ["", "", "", "", "Note"], ["Source"])))

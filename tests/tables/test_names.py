@@ -132,6 +132,11 @@ def test_indexes_that_disagree_are_warned_of(named, y, kind):
     kind().fit(X[::-1], y[::-1])
 
 
+def test_so_is_that_of_the_groups(named, d, y):
+    with pytest.warns(UserWarning, match="index of groups"):
+        pianomlr.PianoClassifierCV([1], cv=2).fit(named("a", "b"), y, groups=d.bed.sort_values())
+
+
 def wrapped(kind, estimator):
     return estimator if kind is P else T(estimator, standardize=False)
 

@@ -35,9 +35,7 @@ def read_parquet(source: Source, options: ReadOptions) -> Iterator[Table]:
         notes = PandasNotes.parse(pl.read_parquet_metadata(source.seekable()).get("pandas", ""))
         scan = pl.scan_parquet(source.seekable())
         n_rows = _checked_rows(source.name, scan)
-        declared = (
-            _parquet_dictionaries(source.seekable(), notes) if n_rows and _has_arrow() else {}
-        )
+        declared = _parquet_dictionaries(source.seekable(), notes) if n_rows else {}
         yield from _tables(source.name, _slices(scan, n_rows), notes, declared, options)
 
 
@@ -46,11 +44,10 @@ def read_feather(source: Source, options: ReadOptions) -> Iterator[Table]:
         notes = PandasNotes.parse(source.head.decode(errors="replace"))  # The schema is first.
         scan = pl.scan_ipc(source.seekable())
         n_rows = _checked_rows(source.name, scan)
-        declared = (
-            _feather_dictionaries(source.seekable(), notes) if n_rows and _has_arrow() else {}
-        )
-        # polars refuses the gaps in a category that pandas wrote.
-        frames = _feather_batches(source.seekable()) if declared else _slices(scan, n_rows)
+        declared = _feather_dictionaries(source.seekable(), notes) if n_rows else {}
+        # polars refuses the gaps in a category that came from pandas. Its own enums need no help.
+        by_arrow = any(scan.collect_schema()[name] != pl.Enum for name in declared)
+        frames = _feather_batches(source.seekable()) if by_arrow else _slices(scan, n_rows)
         yield from _tables(source.name, frames, notes, declared, options)
 
 
@@ -85,6 +82,8 @@ def _feather_batches(file: IO[bytes]) -> Iterator[pl.DataFrame]:
 
 
 def _parquet_dictionaries(file: IO[bytes], notes: PandasNotes) -> _Dictionaries:
+    if not _has_arrow():
+        return {}
     import pyarrow as pa
     import pyarrow.parquet as pq
 
@@ -100,6 +99,8 @@ def _parquet_dictionaries(file: IO[bytes], notes: PandasNotes) -> _Dictionaries:
 
 
 def _feather_dictionaries(file: IO[bytes], notes: PandasNotes) -> _Dictionaries:
+    if not _has_arrow():
+        return {}
     import pyarrow as pa
 
     feather = pa.ipc.open_file(file)

@@ -24,7 +24,14 @@ from .layout import (
     report_blank_rows,
     report_layout,
 )
-from .syntax import NO_SEPARATOR, Syntax, find_syntax, is_aligned_by_tabs, is_plain_lines
+from .syntax import (
+    NO_SEPARATOR,
+    Syntax,
+    above_notes,
+    find_syntax,
+    is_aligned_by_tabs,
+    is_plain_lines,
+)
 from .text import Lines
 
 _SAMPLE_BYTES = 2**20
@@ -130,7 +137,7 @@ def _commented_header(
     if find_layout(rows, replace(options, expect_header=False, header=None)).has_header:
         return None
     expected = set(name_keys(options.expected_names))
-    for names in (re.split(r"\s*[,;\t]\s*", last), syntax.cells(last), last.split()):
+    for names in (re.split(r"[,;]|\t+", last), syntax.cells(last), last.split()):
         is_named = options.header or not expected.isdisjoint(name_keys(names))
         if is_named and len(names) == max(filled(row)[-1] + 1 for row in rows):
             return names
@@ -141,7 +148,7 @@ def _take_header(lines: Lines, sample: list[str], syntax: Syntax, options: ReadO
     """Advance `lines` to the first row of data."""
     if not options.legacy and re.match(r"# +[^\s,;|]", sample[0]):  # NumPy's way with a header.
         sample = [sample[0].lstrip("# "), *sample[1:]]
-    if not (found := list(syntax.rows(sample))):
+    if not (found := list(syntax.rows(above_notes(sample) if syntax.separator == " " else sample))):
         raise InputError(f"{lines.file} is empty.")
     rows, ends = [row for row, _ in found], [0, *(end for _, end in found)]
     if (options.header is not False or options.transpose) and _lacks_first_name(rows):
@@ -264,11 +271,10 @@ class _Splitter:
         if line.startswith("#") or (syntax.quote and line.count(syntax.quote) % 2):
             return self._head.names  # Like a comment, part of a quoted cell is no note.
         cells = syntax.cells(line)
-        is_prose = (
-            not re.search(rf"{re.escape(syntax.separator)}\S", line) or syntax.separator == " "
-        )
-        is_typed = is_prose and len(cells) != width and len(filled(cells)) > 1
-        return [line] if is_typed and " " in line and not is_number(cells[0]) else cells
+        if len(cells) == width or len(filled(cells)) < 2 or is_number(cells[0]):
+            return cells
+        is_tight = syntax.separator != " " and re.search(rf"{re.escape(syntax.separator)}\S", line)
+        return cells if is_tight or " " not in line else [line]
 
     def _split(self, enclosing: bool) -> _delimited.Split:
         width = len(self._head.names)

@@ -53,6 +53,12 @@ def find_syntax(sample: list[str], separator: str | None, options: ReadOptions) 
     return _with_quotes(sample, separator or _find_separator(sample, options), options)
 
 
+def above_notes(sample: list[str]) -> list[str]:
+    """Where spaces part the cells, the words of a footnote would count as columns."""
+    blank = (at for at in range(len(sample) // 2 + 1, len(sample)) if sample[at].isspace())
+    return sample[: next(blank, None)]
+
+
 def is_aligned_by_tabs(sample: list[str], syntax: Syntax) -> bool:
     """Whether a run of tabs only pads a cell, rather than holding empty ones.
 
@@ -91,7 +97,7 @@ def _find_separator(sample: list[str], options: ReadOptions) -> str:
     """The one that cuts most rows into the same number of fields."""
     lines = [line.strip(" \n") + "\n" for line in sample]
 
-    def widths(separator: str) -> list[int]:
+    def widths(separator: str, lines: list[str] = lines) -> list[int]:
         if not any(separator in line for line in lines):
             return []
         return [len(row) for row, _ in _with_quotes(lines, separator, options).rows(lines)]
@@ -106,7 +112,7 @@ def _find_separator(sample: list[str], options: ReadOptions) -> str:
     scores = {separator: regularity(separator) for separator in candidates}
     best = max(scores, key=scores.__getitem__)
     if scores[best] < 0.5 and len(sample) > (1 if usual == " " else 2):
-        first, *others = widths(" ") or [0]
+        first, *others = widths(" ", above_notes(lines)) or [0]
         # R writes no name above its row names.
         if len(set(others)) == 1 and others[0] > 1 and first in (others[0], others[0] - 1):
             return " "

@@ -161,9 +161,11 @@ def stray_error(table: Table, name: str, strays: NDArray[np.intp], more: str = "
     decimal = ", --decimal to name the decimal mark" if {",", "."} & set(cell) else ""
     as_missing = f"give {flag('--missing', cell[:60])} to treat it as missing{decimal}"
     cure = for_shell(as_missing, "make it missing" + (", or give" if more else ""))
+    is_first = strays.tolist() == [0] and table.has_header and len(table) > 1
+    header = for_shell(" If that row is a second header, remove it.") if is_first else ""
     return InputError(
         f"{table.where(strays[0])}: {quoted(cell)} in the numeric column {quoted(name)} is not a "
-        f"finite number{others}. Correct it, or {cure}{for_shell(more, more[1:])}."
+        f"finite number{others}. Correct it, or {cure}{for_shell(more, more[1:])}.{header}"
     )
 
 

@@ -17,6 +17,7 @@ from .._inference.ranking import path_lines
 from .._runtime.types import Floats, Indices
 from .._runtime.warn import warn
 from .._solvers.fits import Fits
+from .._validation.frames import warn_of_misalignment
 from .._validation.inputs import is_dask
 from .folds import Fold, Folds
 from .held_out import Models
@@ -96,6 +97,7 @@ def _folds(
     model: Any, scoring: Any, show: Show, X: Any, y: Any, weight: Any, offset: Any, routes: Routes
 ) -> tuple[Training, Folds, RunScorer | None]:
     for_splitter, for_scorer = routes
+    warn_of_misalignment(X, **for_splitter)
     is_own = isinstance(scoring, str) and scoring in _OWN_SCORERS
     scorer = _OWN_SCORERS[scoring] if is_own else None
     if is_dask(X):
