@@ -21,8 +21,14 @@ from .._runtime.memory import require_memory
 from .._storage.model_file import save_estimator
 from .._tables.data import Table
 from .._tables.messages import InputError, counted, warn
-from .._tables.schema import Schema
 from . import training
+from .analysis import (
+    check_analysis,
+    is_unpenalised,
+    summary_arguments,
+    tests_and_effects,
+    wants_errors,
+)
 from .applying import Encoding, Predictor
 from .inputs import read_options, resolve_class
 from .options import Columns, Reading, Results, Settings
@@ -48,9 +54,13 @@ def fit_file(
     on_cluster: bool = False,
 ) -> None:
     _check_files(data, output, results, on_cluster)
-    _check_errors(results, settings, on_cluster)
+    check_analysis(results, settings, columns, on_cluster)
     kind, parameters = _classifier(settings)
     train = _training(data, target, results, settings, columns, reading, on_cluster)
+    has_errors = wants_errors(results, settings, columns)
+    is_analysed = (has_errors or (results.report and is_unpenalised(settings))) and not on_cluster
+    if not is_analysed:
+        train = replace(train, table=None)
     _return_freed_memory()
     if isinstance(train.features, np.ndarray):  # The solver's order, or it would keep a copy.
         train = replace(train, features=np.ascontiguousarray(train.features))
@@ -59,14 +69,14 @@ def fit_file(
     resolve_class(list(map(str, train.classes)), results.reference)
 
     # Only now is scikit-learn imported: the file's text, often larger than the features, is gone.
-    classifier = getattr(pianomlr, kind)(**parameters)
+    classifier = getattr(pianomlr, kind)(**parameters, fit_intercept=train.has_intercept)
     if not train.decisions:
         classifier.set_params(standardize=bool(columns.standardize))
     with _shuffled_folds(classifier, settings.shuffle):
         seconds = _fit(classifier, train, settings)
     # Saved at once, so that a fault in the test file does not cost the fit.
     options = read_options(reading)
-    schema = Schema(train.encoder, train.decisions, options.missing, options.not_missing)
+    schema = replace(train.schema, missing=options.missing, not_missing=options.not_missing)
     schema = replace(schema, shuffled=settings.shuffle)
     choices = {"choices": {"baseline": train.baseline}} if train.baseline else {}
     save_estimator(classifier, output, reading=schema.to_dict() | choices)
@@ -74,10 +84,14 @@ def fit_file(
 
     model = Predictor(vars(classifier), schema)
     metrics = _metrics(model, train, data, results.test, reading)
-    base, asked = resolve_class(model.labels, results.reference), _errors_asked(results, train)
-    facts = describe(classifier, schema, 10, base, **asked)
+    asked = summary_arguments(results, train) if has_errors else {}
+    facts = describe(
+        classifier, schema, 10, resolve_class(model.labels, results.reference), **asked
+    )
     if asked and facts["inference"] is None:
         warn(classifier.summary().notes[-1])
+    if is_analysed and facts["inference"] is not None:
+        facts["inference"] |= tests_and_effects(classifier, results, train)
     scores = [metrics]
     if facts["cross_validation"] and not on_cluster:  # These refits need the rows in memory.
         from .out_of_fold import out_of_fold
@@ -111,29 +125,6 @@ def _check_files(data: str, output: Path, results: Results, on_cluster: bool) ->
     check_outputs({"--output": output, "--report": results.report}, data, results.test)
 
 
-def _check_errors(results: Results, settings: Settings, on_cluster: bool) -> None:
-    if results.errors is None and results.clusters is None:
-        return
-    option = "--errors" if results.clusters is None else "--clusters"
-    selects = settings.max_nonzero is not None or settings.l0_alpha
-    if settings.alpha != 0 or selects or settings.balanced:
-        raise InputError(
-            f"{option} needs a maximum-likelihood fit: give --alpha 0, without --max-nonzero, "
-            "--l0-alpha or --balanced."
-        )
-    if results.clusters is not None and (results.errors == "model" or on_cluster):
-        other = "--scheduler" if on_cluster else "--errors model"
-        raise InputError(f"Give --clusters or {other}, not both.")
-
-
-def _errors_asked(results: Results, train: training.Training) -> dict[str, Any]:
-    """Arguments for `summary`."""
-    if results.errors is None and results.clusters is None:
-        return {}
-    rows = {"X": train.features, "y": train.labels, "sample_weight": train.weights}
-    return rows | {"errors": results.errors or "robust", "clusters": train.clusters}
-
-
 def _training(
     data: str,
     target: str | None,
@@ -144,7 +135,8 @@ def _training(
     on_cluster: bool,
 ) -> training.Training:
     options = read_options(reading, target)
-    unpenalised = settings.alpha == 0 and settings.max_nonzero is None and not settings.l0_alpha
+    unpenalised = is_unpenalised(settings)
+    design = {role: name for role in ("clusters", "strata") if (name := getattr(results, role))}
     bounds = _NONNEGATIVE if settings.nonnegative else None
     if on_cluster:
         from .cluster import from_folder
@@ -152,10 +144,10 @@ def _training(
         return from_folder(data, target, options, columns, unpenalised, bounds)
     rows = read_whole(data, options)
     if isinstance(rows, Table):
-        arguments = unpenalised, results.holdout, results.clusters, bounds
+        arguments = unpenalised, results.holdout, design, bounds
         return training.from_table(rows, target, columns, *arguments)
-    if results.clusters is not None:
-        raise InputError(f"--clusters needs a column, and {rows.file} is a sparse matrix.")
+    for role in design:
+        raise InputError(f"--{role} needs a column, and {rows.file} is a sparse matrix.")
     return training.from_matrix(rows, target, columns, reading.first_index, results.holdout)
 
 
@@ -229,6 +221,8 @@ def _classifier(settings: Settings) -> tuple[str, dict[str, Any]]:
     given["class_weight"] = "balanced" if given.pop("balanced") else None
     given["n_jobs"] = given.pop("jobs", None)
     given["verbose"] = int(sys.stderr.isatty())
+    if given.pop("firth"):
+        given |= {"firth": True, "alpha": 0.0}
     if given.pop("nonnegative"):
         given["bounds"] = _NONNEGATIVE
     for name in ("nonnegative", "prove"):

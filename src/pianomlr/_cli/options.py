@@ -54,8 +54,8 @@ def _point_or_comma(value: str | None) -> str | None:
 
 
 def _kind_of_errors(value: str | None) -> str | None:
-    if value not in (None, "model", "robust"):
-        raise typer.BadParameter("give model or robust")
+    if value not in (None, "model", "robust", "survey"):
+        raise typer.BadParameter("give model, robust or survey")
     return value
 
 
@@ -73,6 +73,7 @@ Reference = Annotated[
 _reading = functools.partial(option, panel="Reading the file (all detected unless given)")
 _columns = functools.partial(option, panel="Columns (by name or position; A,B or repeated)")
 _penalty = functools.partial(option, panel="Penalty")
+_analysis = functools.partial(option, panel="Analysis (with --alpha 0 or --firth)")
 _solving = functools.partial(option, panel="Solving")
 
 
@@ -88,12 +89,17 @@ class Results:
     report: Annotated[Path | None, option(metavar="FILE.html", help="Write a report.")] = None
     errors: Annotated[
         str | None,
-        option(
-            metavar="model|robust", callback=_kind_of_errors, help="Standard errors, --alpha 0."
+        _analysis(
+            metavar="KIND",
+            callback=_kind_of_errors,
+            help="Standard errors: model, robust or survey.",
         ),
     ] = None
     clusters: Annotated[
-        str | None, option(metavar="COLUMN", help="Robust errors, clustered by this column.")
+        str | None, _analysis(metavar="COLUMN", help="Rows drawn together; alone, robust errors.")
+    ] = None
+    strata: Annotated[
+        str | None, _analysis(metavar="COLUMN", help="A survey's strata; gives survey errors.")
     ] = None
     reference: Reference = None
     as_json: Json = False
@@ -160,6 +166,15 @@ class Columns:
             help="Scale numbers to unit deviation. Default: tables, not sparse matrices.",
         ),
     ] = None
+    formula: Annotated[
+        str | None, _columns(metavar="TERMS", help="Such as 'age * sex + log(income)'.")
+    ] = None
+    weights: Annotated[
+        str | None, _columns(metavar="COLUMN", help="Each row's count or sampling weight.")
+    ] = None
+    complete_cases: Annotated[
+        bool, _columns("--complete-cases", help="Leave out rows with gaps in the columns in use.")
+    ] = False
 
 
 @dataclass(frozen=True)
@@ -209,3 +224,6 @@ class Settings:
     max_iter: Annotated[int | None, _solving(metavar="N", help="Most iterations.")] = None
     max_time: Annotated[float | None, _solving(metavar="SECONDS", help="Most time.")] = None
     jobs: Annotated[int | None, _solving(metavar="N", help="Threads.")] = None
+    firth: Annotated[
+        bool, _penalty("--firth", help="Firth's fit, which is finite under separation.")
+    ] = False

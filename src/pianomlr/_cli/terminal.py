@@ -15,6 +15,7 @@ import typer
 
 from .._inference.text import Table, as_text, visible
 from .._runtime.memory import SPARSE_ADVICE
+from .._tables.messages import in_options
 
 warnings_given: list[str] = []  # By the command that is running.
 
@@ -45,9 +46,9 @@ def talking_to_user() -> Iterator[None]:
     warnings_given.clear()
 
     def tell_warning(message: Warning | str, *_: object, **__: object) -> None:
-        text = " ".join(str(message).splitlines())
+        text = in_options(" ".join(str(message).splitlines()))
         if type(message).__name__ == "ConvergenceWarning":  # Its module is slow to import.
-            text = _in_options(text)
+            text = _of_solving(text)
         if text not in warnings_given:
             warnings_given.append(text)
             tell(text, "warning: ", "yellow")
@@ -71,7 +72,7 @@ def talking_to_user() -> Iterator[None]:
         raise typer.Exit(1) from None
 
 
-def _in_options(advice: str) -> str:
+def _of_solving(advice: str) -> str:
     """The estimator's advice, for someone who has options rather than parameters."""
     advice = advice.replace(", or continue with warm_start=True", "")
     advice = advice.replace(
@@ -84,7 +85,7 @@ def _explain(error: Exception) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.strerror}: {error.filename}" if error.filename else error.strerror
     if type(error) is MemoryError and str(error):  # Our own refusal.
-        return _in_options(str(error))
+        return _of_solving(str(error))
     if isinstance(error, MemoryError):
         return "Out of memory. Use fewer rows or columns, or a sparse penalty (--l1-ratio 1)."
-    return str(error)
+    return in_options(str(error))

@@ -1,6 +1,8 @@
 """From a whole file and the user's choice of columns to features and labels."""
 
-from dataclasses import dataclass, field
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -8,7 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._display.metrics import Metrics
+from .._tables.cells import cell_at, numbers
 from .._tables.columns import KINDS, Features, Gaps
+from .._tables.complete import blanks_for_fit, check_still_used, complete_rows, report_left_out
 from .._tables.data import Data, Matrix, Table
 from .._tables.encoders import MatrixEncoder, TableEncoder
 from .._tables.kinds import Decision
@@ -16,6 +20,7 @@ from .._tables.labels import select_rows, training_labels, without_total
 from .._tables.levels import MISSING, Levels, count_levels
 from .._tables.messages import InputError, quoted, some, warn
 from .._tables.planning import choose_columns, plan_and_encode
+from .._tables.schema import Schema
 from .applying import Predictor
 from .inputs import resolve, resolve_baselines
 from .options import Columns
@@ -32,9 +37,17 @@ class Training:
     encoder: TableEncoder | MatrixEncoder
     decisions: list[Decision]
     weights: NDArray[np.float64] | None = field(default=None, kw_only=True)
-    clusters: NDArray[np.intp] | None = field(default=None, kw_only=True)
+    # Each row's labels, under `clusters` and `strata`.
+    design: dict[str, NDArray[Any]] = field(default_factory=dict, kw_only=True)
     held_out: Data | None = field(default=None, kw_only=True)  # Rows that nothing was learnt from.
     baseline: dict[str, str] = field(default_factory=dict, kw_only=True)  # As the user asked.
+    table: Table | None = field(default=None, kw_only=True)  # The rows as they were read.
+    left_out: int | None = field(default=None, kw_only=True)  # By --complete-cases.
+    has_intercept: bool = field(default=True, kw_only=True)
+
+    @property
+    def schema(self) -> Schema:
+        return Schema(self.encoder, self.decisions, left_out=self.left_out)
 
     @cached_property
     def classes(self) -> NDArray[Any]:
@@ -54,20 +67,23 @@ def from_table(
     columns: Columns,
     full_rank: bool,
     holdout: float | None = None,
-    clusters: str | None = None,
+    design: Mapping[str, str] | None = None,
     bounds: Any = None,
 ) -> Training:
+    """`design` names the columns of `clusters` and `strata`."""
+    target, formula = _sides(table, target, columns.formula)
     target = _target(table, target)
     chosen = {
         option: resolve(table, option, getattr(columns, option))
         for option in ("use", "drop", *KINDS)
     }
-    if clusters is not None:
-        clusters = table.resolve(clusters, "--clusters")
-        if clusters == target:
-            raise InputError(f"--clusters: {quoted(target)} is the target.")
-        if not any(clusters in names for names in chosen.values()):
-            chosen["drop"].append(clusters)
+    roles = {**(design or {})} | ({"weights": columns.weights} if columns.weights else {})
+    roles = {role: table.resolve(name, f"--{role}") for role, name in roles.items()}
+    for role, name in roles.items():
+        if name == target:
+            raise InputError(f"--{role}: {quoted(target)} is the target.")
+        if formula is None and not any(name in names for names in chosen.values()):
+            chosen["drop"].append(name)
     baseline = resolve_baselines(table, columns.baseline)
     if target in baseline:
         raise InputError(f"--baseline: {quoted(target)} is the target. Give --reference CLASS.")
@@ -78,24 +94,71 @@ def from_table(
     if twins := [twin for twin in map(table.twin, table.names) if twin and twin in choices.use]:
         warn(f"{table.file} repeats a column's name. Repeats get names such as {some(twins, 3)}.")
     confirmed = target in {*choices.kinds, *table.nominal}
-    table, labels, held = _split(without_total(table), target, confirmed, holdout)
-    encoder, decisions, features = plan_and_encode(table, choices)
-    if table.weights is not None:
+    table, plan, blanks, left_out = without_total(table), None, {}, None
+    if formula is not None:
+        from .._tables.formula.planning import Plan  # Its imports are slow.
+
+        plan = Plan.of(formula, table, choices, roles.values())
+    if columns.complete_cases:
+        blanks = blanks_for_fit(table, plan.choices if plan else choices)
+        complete = complete_rows(table, blanks)
+        if left_out := int(np.sum(~complete)):
+            report_left_out(complete, blanks)
+        table = select_rows(table, complete)
+    table, labels, held = _split(table, target, confirmed, holdout)
+    if "weights" in roles:
+        table = replace(table, weights=_weights(table, roles.pop("weights")))
+    elif table.weights is not None:
         warn(f"{table.file} gives its rows weights. The fit uses them; the scores count rows.")
-    codes = None if clusters is None else _clusters(table, clusters)
-    more: dict[str, Any] = {"weights": table.weights, "clusters": codes, "held_out": held}
-    return Training(table.file, features, labels, encoder, decisions, baseline=baseline, **more)
+    encoder, decisions, features = plan.encode(table) if plan else plan_and_encode(table, choices)
+    check_still_used(blanks, encoder)
+    return Training(
+        table.file,
+        features,
+        labels,
+        encoder,
+        decisions,
+        weights=table.weights,
+        design={role: _labels(table, name, role) for role, name in roles.items()},
+        held_out=held,
+        baseline=baseline,
+        table=table,
+        left_out=left_out,
+        has_intercept=plan is None or plan.has_intercept,
+    )
 
 
-def _clusters(table: Table, name: str) -> NDArray[np.intp]:
+def _sides(table: Table, target: str | None, formula: str | None) -> tuple[str | None, str | None]:
+    """The target, which may stand before a ~, and the formula's terms."""
+    if formula is None or not (
+        found := re.fullmatch(r"\s*(`[^`]+`|[^`~\s][^`~]*)\s*~(.*)", formula, re.S)
+    ):
+        return target, formula
+    left = table.resolve(found[1].strip().strip("`"), "--formula")
+    if target is not None and table.resolve(target, "--target") != left:
+        raise InputError(f"--formula predicts {quoted(left)}, but --target is {quoted(target)}.")
+    return left, found[2].strip()
+
+
+def _weights(table: Table, name: str) -> NDArray[np.float64]:
+    values = numbers(table, name)[0]
+    if len(wrong := np.flatnonzero(~(values >= 0))):
+        raise InputError(
+            f"{table.where(wrong[0])}: --weights needs a number of 0 or more in column "
+            f"{quoted(name)}, not {quoted(cell_at(table, name, wrong[0]))}."
+        )
+    return values if table.weights is None else values * table.weights
+
+
+def _labels(table: Table, name: str, role: str) -> NDArray[Any]:
     levels = list(count_levels(table, name))
     codes, _ = Levels(levels, name in table.nominal).codes(table, name)
     if (gaps := codes == MISSING).any():
         where = table.where(int(gaps.argmax()))
-        raise InputError(f"{where}: column {quoted(name)} has no value, which --clusters needs.")
-    if len(levels) < 2:
+        raise InputError(f"{where}: column {quoted(name)} has no value, which --{role} needs.")
+    if role == "clusters" and len(levels) < 2:
         raise InputError(f"--clusters: {quoted(name)} has only one value; it needs at least 2.")
-    return codes
+    return np.array(levels, object)[codes]
 
 
 def from_matrix(
@@ -114,6 +177,9 @@ def from_matrix(
         or columns.number
         or columns.text
         or columns.baseline
+        or columns.formula is not None
+        or columns.weights
+        or columns.complete_cases
         or (columns.category and not confirmed)
     ):
         raise InputError(f"{matrix.file} is a sparse matrix, and has no columns to choose among.")

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._tables.encoders import MatrixEncoder, TableEncoder
+from .._tables.formula.encoder import FormulaEncoder
+from .._tables.messages import in_options
 from .._tables.schema import Schema
 from . import weights
 
@@ -24,6 +26,8 @@ def describe(
     return {
         "estimator": type(classifier).__name__,
         "target": encoder.target if isinstance(encoder, TableEncoder) else None,
+        "formula": encoder.formula.text if isinstance(encoder, FormulaEncoder) else None,
+        "incomplete_rows": schema.left_out,
         "classes": [str(label) for label in classifier.classes_],
         "n_features": int(classifier.n_features_in_),
         "first_index": encoder.first_index if isinstance(encoder, MatrixEncoder) else None,
@@ -64,16 +68,22 @@ def _inference(classifier: Any, schema: Schema, summary: Any) -> Facts | None:
     """Standard errors and the like, which only an unpenalised fit has."""
     if summary is None or summary.table is None:
         return None
-    table = summary.table | {"class": summary.table["class"].astype(str)}
     own = weights.per_unit_summary(classifier, schema, summary).table
-    table |= {name: own[key] for key, name in weights.PER_UNIT.items()}
+    table = summary.table | {name: own[key] for key, name in weights.PER_UNIT.items()}
     return {
         "reference": str(summary.reference),
         "errors": summary._inference.get("errors"),
         "pseudo_r2": summary.pseudo_r2,
-        "terms": [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)],
-        **{name: getattr(summary, name) for name in ("log_likelihood", "aic", "bic", "notes")},
+        "terms": records(table),
+        **{name: getattr(summary, name) for name in ("log_likelihood", "aic", "bic")},
+        "notes": list(map(in_options, summary.notes)),
     }
+
+
+def records(columns: dict[str, Any]) -> list[Facts]:
+    columns = columns | ({"class": columns["class"].astype(str)} if "class" in columns else {})
+    rows = zip(*columns.values(), strict=True)
+    return [_plain(dict(zip(columns, row, strict=True))) for row in rows]
 
 
 def _plain(value: Any) -> Any:

@@ -12,6 +12,7 @@ from .._inference.text import Table, as_html, visible
 from .._storage.atomic import replacing
 from .._tables.schema import Schema
 from . import figures, sections, verdict, weights
+from .effects import plot_marginal_effects
 from .facts import Facts
 from .metrics import ClassScore, Metrics
 from .plots import plot_convergence, plot_cv, plot_path
@@ -69,6 +70,7 @@ def write_report(
         mistakes=verdict.mistakes(metrics, 15),
         columns=sections.columns(schema.decisions) if schema.decisions else None,
         inference=sections.inference(facts),
+        effects=_effects(facts),
         calibration=figures.drawn(partial(figures.calibration, metrics)),
         plots=_plots(classifier, schema),
         warnings=warnings,
@@ -92,6 +94,13 @@ def _bars(
         label: [(name, next(texts), size / longest) for name, _, size in ranked]
         for label, ranked in top.items()
     }
+
+
+def _effects(facts: Facts) -> str | None:
+    if not (rows := (facts["inference"] or {}).get("effects")):
+        return None
+    effects = {key: [row[key] for row in rows] for key in rows[0]}
+    return figures.drawn(partial(plot_marginal_effects, effects), (6.4, 4.6))
 
 
 def _numbered(scores: list[ClassScore]) -> Table:

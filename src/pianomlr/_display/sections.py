@@ -41,6 +41,9 @@ def model(facts: Facts) -> Table:
     ]
     objective = "unknown" if facts["objective"] is None else f"{facts['objective']:.8g}"
     rows = [("target", facts["target"])] if facts["target"] else []
+    rows += [("formula", facts["formula"])] if facts["formula"] else []
+    if left_out := facts["incomplete_rows"]:
+        rows.append(("left out", counted(left_out, "incomplete row")))
     rows += [
         ("classes", f"{len(classes):,}: {some(classes, 10)}"),
         ("features", features),
@@ -76,7 +79,7 @@ def _cross_validation(facts: Facts) -> list[tuple[str, str]]:
 
 
 def inference(facts: Facts) -> list[Table]:
-    """One section for an unpenalised fit, and none for any other."""
+    """Of an unpenalised fit: its log odds, and any tests and effects. Other fits have none."""
     if not (found := facts["inference"]):
         return []
     terms = found["terms"]
@@ -85,6 +88,8 @@ def inference(facts: Facts) -> list[Table]:
         "std. error": lined_up([term["per_unit_std_error"] for term in terms]),
         "p": [_p_value(term["per_unit_p"]) for term in terms],
         "odds ratio": [_odds_ratio(term["per_unit_odds_ratio"]) for term in terms],
+        "95% low": [_odds_ratio(term["per_unit_odds_low"]) for term in terms],
+        "95% high": [_odds_ratio(term["per_unit_odds_high"]) for term in terms],
     }
     rows = [
         (term["class"], term["term"], *cells)
@@ -92,10 +97,43 @@ def inference(facts: Facts) -> list[Table]:
     ]
     fit = "Log-likelihood {log_likelihood:.4f}, AIC {aic:.4f}, BIC {bic:.4f}.".format(**found)
     fit += "" if found["pseudo_r2"] is None else f" McFadden's pseudo-R2 {found['pseudo_r2']:.4f}."
-    note = " ".join(["A number's figures are per unit of its column.", fit, *found["notes"]])
+    units = "A number's figures are per unit of its column. The interval is the odds ratio's."
+    note = " ".join([units, fit, *found["notes"]])
     title = f"Log odds against {quoted(found['reference'])}"
+    title += ", by Firth's fit" if facts["settings"].get("firth") else ""
     title += f", with {found['errors']}" if found["errors"] else ""
-    return [Table(("class", "term", *numbers), rows, 2, title, note)]
+    odds = Table(("class", "term", *numbers), rows, 2, title, note)
+    if "tests" in found:
+        return [odds, _tests(found), _effects(found["effects"], bool(facts["columns"]))]
+    return [odds._replace(note=" ".join([note, *found.get("test_notes", ())]))]
+
+
+def _tests(found: Facts) -> Table:
+    rows = [
+        (
+            test["term"],
+            "-" if test["chi2"] is None else f"{test['chi2']:.2f}",
+            str(test["df"]),
+            _p_value(test["p"]),
+        )
+        for test in found["tests"]
+    ]
+    is_wald = found["test_kind"] == "wald"
+    note = "Each tests that the term's own weights are zero in every class"
+    note += ", by the same errors as above." if is_wald else ", by a fit without them."
+    title = "Wald tests" if is_wald else "Likelihood-ratio tests"
+    return Table(
+        ("term", "chi2", "df", "p"), rows, 1, title, " ".join([note, *found["test_notes"]])
+    )
+
+
+def _effects(effects: list[Facts], has_columns: bool) -> Table:
+    shown = {"effect": "effect", "std_error": "std. error", "low": "95% low", "high": "95% high"}
+    cells = iter(lined_up([effect[key] for effect in effects for key in shown]))
+    rows = [(one["class"], one["term"], *(next(cells) for _ in shown)) for one in effects]
+    note = "The mean change in each class's probability: per unit of a number"
+    note += ", or from a category's baseline to that level." if has_columns else "."
+    return Table(("class", "term", *shown.values()), rows, 2, "Marginal effects", note)
 
 
 def features(facts: Facts) -> Table:

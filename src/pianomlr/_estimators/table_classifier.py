@@ -13,7 +13,6 @@ from sklearn.base import BaseEstimator, ClassifierMixin, clone
 from sklearn.exceptions import NotFittedError
 
 from .._inference.ranking import feature_sizes
-from .._inference.wald import is_valid
 from .._runtime.types import Floats
 from .._storage.model_file import save_estimator
 from .._storage.pickles import Upgraded
@@ -35,10 +34,10 @@ from .._validation.targets import encode_targets, is_table
 from .analysable import Analysable
 from .analysis import Analysis
 from .classifier import PianoClassifier
-from .own_units import hand_on_weights, in_own_units, with_numbers
-from .table_design import design_of
+from .own_units import hand_on_weights, with_numbers
+from .table_analysis import encoded, table_analysis
 from .table_rows import only_complete
-from .table_settings import encoded_settings, tested_together
+from .table_settings import encoded_settings
 
 _CHOICES = (*KINDS, "drop")
 
@@ -276,12 +275,13 @@ class TableClassifier(Analysable, Upgraded, ClassifierMixin, BaseEstimator):  # 
     def _apply(self, method: str, X: Any, *arguments: Any, **options: Any) -> Any:
         warn_of_misalignment(X, **options)
         apply = getattr(self.classifier, method)
-        features = _encoded(self._table(X, self._encoder), self._encoder)
+        with worded_for_python():
+            features = encoded(self._table(X), self._encoder)
         return apply(features, *arguments, **_given(**options))
 
-    def _table(self, X: Any, encoder: TableEncoder) -> Table:
-        with worded_for_python():
-            table = as_table(X, self._schema.read_options(ReadOptions()), encoder)
+    def _table(self, X: Any) -> Table:
+        encoder = self._encoder
+        table = as_table(X, self._schema.read_options(ReadOptions()), encoder)
         # Only a file had its target among its columns.
         by_position, width = not (table.has_header and encoder.has_header), len(encoder.others)
         if by_position and encoder.target_position < 0 and len(table.names) != width:
@@ -298,32 +298,18 @@ class TableClassifier(Analysable, Upgraded, ClassifierMixin, BaseEstimator):  # 
                 "PianoClassifier and PianoClassifierCV do."
             )
         warn_of_misalignment(X, **rows)
-        model, encoder = in_own_units(self.classifier, self._encoder)
-        left_out, features, inputs = self._schema.left_out, None, None
-        if is_valid(model._inference) or left_out is not None:  # The rows must be whole.
-            encoder = replace(encoder, idle=frozenset())
-        if X is not None:
-            table = self._table(X, encoder)
-            if left_out is not None:
-                with worded_for_python():
-                    blanks = blanks_for_model(table, encoder)
-                    table, rows, _ = only_complete(table, blanks, rows, told=left_out)
-            if isinstance(encoder, FormulaEncoder):
-                inputs = _encoded(table, encoder.inputs)
-                features = encoder.expand(inputs, table)
-            else:
-                features = _encoded(table, encoder)
-        return Analysis(
-            model,
-            features,
-            errors=errors,
-            feature_names=encoder.feature_names if feature_names is None else feature_names,
-            design=design_of(encoder, inputs),
-            groups=tested_together(model.feature_groups, encoder),
-            terms=tested_together(None, encoder),
-            notes=(f"The fit left out {counted(left_out, 'incomplete row')}.",) if left_out else (),
-            **rows,
-        )
+        left_out, table = self._schema.left_out, None
+        with worded_for_python():
+            if X is not None:
+                table = self._table(X)
+            if table is not None and left_out is not None:
+                blanks = blanks_for_model(table, replace(self._encoder, idle=frozenset()))
+                table, rows, _ = only_complete(table, blanks, rows, told=left_out)
+            notes = (
+                (f"The fit left out {counted(left_out, 'incomplete row')}.",) if left_out else ()
+            )
+            rows |= {"errors": errors, "notes": notes}
+            return table_analysis(self.classifier, self._encoder, table, feature_names, **rows)
 
 
 def _encode(table: Table, choices: Preparation) -> tuple[TableEncoder, list[Decision], Features]:
@@ -332,14 +318,6 @@ def _encode(table: Table, choices: Preparation) -> tuple[TableEncoder, list[Deci
         encoder = with_numbers(encoder, centre=0.0)
         features = encoder.encode(table, Gaps())
     return encoder, decisions, features
-
-
-def _encoded(table: Table, encoder: TableEncoder) -> Features:
-    gaps = Gaps()
-    with worded_for_python():
-        features = encoder.encode(table, gaps)
-        gaps.report()
-    return features
 
 
 def _check_folds(classifier: Any, left_out: int) -> None:

@@ -158,7 +158,7 @@ class ModelSummary:
     def tests(self) -> Columns | None:
         if self.table is None:
             return None
-        if self._groups and has_wald_tests(self._inference):
+        if self._groups and self._has_wald_tests:
             return self._wald_tests()
         if self._test is None:
             self.notes.append(_NO_TESTS)
@@ -188,6 +188,11 @@ class ModelSummary:
         if reason:
             warn(f"No test of {', '.join(names)}: {reason}.")
         return {"chi2": chi2, "df": df, "p": float(chdtrc(df, chi2))}
+
+    @property
+    def _has_wald_tests(self) -> bool:
+        """A likelihood ratio agrees only with the model's own errors, at the maximum."""
+        return "errors" in self._inference or "firth" in self._inference
 
     def _features_of(self, name: Any) -> Indices:
         single = {self._name(at): np.array([at]) for at in range(len(self._parameters))}
@@ -276,11 +281,6 @@ class ModelSummary:
             f"Log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.4f}, BIC {self.bic:.4f}"
             f"{explained}; {parameters:,} parameters, {observations:,.10g} {counted}.",
         ]
-
-
-def has_wald_tests(inference: Mapping[str, Any]) -> bool:
-    """A likelihood ratio agrees only with the model's own errors, at the likelihood's maximum."""
-    return "errors" in inference or "firth" in inference
 
 
 def misreads_weights(inference: Mapping[str, Any]) -> bool:

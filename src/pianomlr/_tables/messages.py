@@ -1,5 +1,6 @@
 """How the readers tell users what they found."""
 
+import re
 import shlex
 import warnings
 from collections.abc import Iterator, Sequence
@@ -50,6 +51,12 @@ def worded_for_python() -> Iterator[None]:
 def flag(name: str, value: str) -> str:
     """An option as it can be pasted into a shell, or into a call."""
     return f"{name[2:]}=[{value!r}]" if _FOR_PYTHON.get() else f"{name} {shlex.quote(value)}"
+
+
+def in_options(advice: str) -> str:
+    """An analysis's advice, for someone who has options rather than arguments."""
+    advice = re.sub(r"firth=True(?: with alpha=0)?", "--firth", advice)
+    return advice.replace("errors='survey'", "--errors survey")
 
 
 def for_shell(advice: str, otherwise: str = "") -> str:

@@ -1,5 +1,6 @@
 """From a training table and a formula to an encoder and the features."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -34,8 +35,9 @@ class Plan:
     choices: Preparation  # For the inputs.
 
     @classmethod
-    def of(cls, text: Any, table: Table, choices: Preparation) -> "Plan":
-        spare = {choices.target, *index_columns(table)}
+    def of(cls, text: Any, table: Table, choices: Preparation, aside: Iterable[str] = ()) -> "Plan":
+        """A dot does not stand for the columns that are set `aside`."""
+        spare = {choices.target, *index_columns(table), *aside}
         usable = [name for name in table.names if name in choices.use and name not in spare]
         terms, has_intercept = read_terms(text, usable)
         expressions = {token: Expression.of(token) for term in terms for token in term}

@@ -1,19 +1,61 @@
-"""What an analysis needs to know of the table behind a model's features."""
+"""The analysis of a model of a table: in the columns' own units, and by its terms and levels."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._inference.design import Design, Variable
-from .._tables.columns import Category, Features, Text
+from .._inference.wald import is_valid
+from .._tables.columns import Category, Features, Gaps, Text
+from .._tables.data import Table
 from .._tables.encoders import TableEncoder
 from .._tables.formula.encoder import FormulaEncoder
 from .._tables.messages import quoted, some
 from .._validation.names import name_key, name_text
+from .analysis import Analysis
+from .own_units import in_own_units
+from .table_settings import tested_together
 
 
-def design_of(encoder: TableEncoder, inputs: Features) -> Design:
+def table_analysis(
+    classifier: Any,
+    encoder: TableEncoder,
+    table: Table | None,
+    feature_names: Any = None,
+    **arguments: Any,
+) -> Analysis:
+    """The further `arguments` are those of an `Analysis`."""
+    model, encoder = in_own_units(classifier, encoder)
+    if is_valid(model._inference):  # The rows must be whole to be recognised.
+        encoder = replace(encoder, idle=frozenset())
+    features = inputs = None
+    if table is not None and isinstance(encoder, FormulaEncoder):
+        inputs = encoded(table, encoder.inputs)
+        features = encoder.expand(inputs, table)
+    elif table is not None:
+        features = encoded(table, encoder)
+    return Analysis(
+        model,
+        features,
+        feature_names=encoder.feature_names if feature_names is None else feature_names,
+        design=_design(encoder, inputs),
+        groups=tested_together(model.feature_groups, encoder),
+        terms=tested_together(None, encoder),
+        **arguments,
+    )
+
+
+def encoded(table: Table, encoder: TableEncoder) -> Features:
+    """With a warning about the cells that could not be used as they stood."""
+    gaps = Gaps()
+    features = encoder.encode(table, gaps)
+    gaps.report()
+    return features
+
+
+def _design(encoder: TableEncoder, inputs: Features) -> Design:
     """`inputs` are a formula's, for the rows to be analysed."""
     variables, first = {}, 0
     for column in encoder.columns:
