@@ -17,7 +17,7 @@ from tools import api_reference
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "benchmarks/README.md"]
 FIRST_PAGES = ("README.md", "quick-start.md")  # whose every example shows its true output
-OPTIONAL = re.compile(r"^(?:from|import) (anndata|formulaic|mlflow|statsmodels)", re.MULTILINE)
+OPTIONAL = re.compile(r"^(?:from|import) (anndata|mlflow|statsmodels)", re.MULTILINE)
 
 
 def examples(page, language="python"):

@@ -1,17 +1,20 @@
-"""Runs the examples of gene-selection.md, and renews that page's figures and printed output.
+"""Runs the examples of a page, and renews its figures and printed output.
 
-Run it where that page's first command has put the data.
+python docs/figures/renew.py analysis.md
+
+For gene-selection.md, run it where that page's first command has put the data.
 """
 
 import io
 import re
+import sys
 from contextlib import redirect_stdout
 from pathlib import Path
 
 from matplotlib import pyplot
 from PIL import Image
 
-page = Path(__file__).resolve().parents[1] / "gene-selection.md"
+page = Path(__file__).resolve().parents[1] / sys.argv[1]
 text = page.read_text(encoding="utf-8")
 pyplot.switch_backend("agg")
 pyplot.rc("figure", figsize=(6.4, 3.6))
