@@ -1,10 +1,12 @@
 """Formulas, against formulaic's own matrices and against numerical derivatives."""
 
 import copy
+import json
 import pickle
 import subprocess
 import sys
 import warnings
+from pathlib import Path
 
 import formulaic
 import numpy as np
@@ -215,6 +217,9 @@ def test_what_a_derivative_or_a_spline_cannot_know_gets_a_warning(people):
     frame, y = people
     with pytest.warns(UserWarning, match="steps in 'age'"):
         fit("I(age > 50) + wave", frame, y).marginal_effects(frame)
+    with pytest.warns(UserWarning, match="no finite derivative by 'wave'"):
+        effects = fit("sqrt(wave - 9) + age", frame, y).marginal_effects(frame)
+    assert np.isnan(effects["low"]).tolist() == [True, False] * 3
     with pytest.warns(UserWarning, match="extended beyond its range"):
         fit("bs(age, df=4)", frame, y).predict(frame.assign(age=85))
 
@@ -289,6 +294,7 @@ def test_what_drop_cannot_do_is_named(people):
         ("C(sex, Treatment('x'))", "no row with the level 'x'"),
         ("C(sex, contr.sum)", "C takes only levels"),
         ("C(sex, levels=['m'])", "levels of 'sex' lack 'f'"),
+        ("wave + C(wave)", "both as a number and within C"),
         ("age + I(2)", "names no column"),
         ("C(age + 1)", "C takes a column"),
         ("poly(wave, 3)", "more than 3 different values"),
@@ -342,6 +348,14 @@ def test_a_model_file_never_runs_code(people, tmp_path):
         with pytest.raises(ValueError, match="damaged"):
             altered(tree=tree)
     assert not trace.exists()
+
+
+def test_a_saved_formula_keeps_its_meaning():
+    folder = Path(__file__).parents[1] / "fixtures/version_0_2_0/formula"
+    expected = json.loads((folder / "expected.json").read_text())
+    model, X = pianomlr.load(folder / "model.piano"), pd.DataFrame(expected["X"])
+    assert_allclose(model.predict_proba(X), expected["probabilities"], rtol=1e-12)
+    assert_allclose(model.margins(X, {"c": "z"})["std_error"], expected["errors"], rtol=1e-12)
 
 
 def test_a_saved_formula_needs_neither_formulaic_nor_pandas(people, tmp_path):

@@ -138,6 +138,10 @@ def _slope(
         mass = data.targets.mass[rows, None]
         moved, slopes = design.formula.slopes(design.inputs[rows], by)
         slopes = np.where(mass > 0, slopes, 0)
+        if not np.isfinite(slopes).all():
+            warn(f"The formula has no finite derivative by {design.names[by]!r} in some rows.")
+            value += np.nan
+            break
         p, s = fitted.probabilities(data, rows), slopes @ weights[:, moved].T
         e = mass * p * (s - np.einsum("nc,nc->n", p, s)[:, None])
         value += e.sum(axis=0)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from ..cells import stored_type
+from ..cells import plain_numbers, stored_type
 from ..columns import Category, Column, Features, Gaps, Number
 from ..data import Table
 from ..encoders import TableEncoder
@@ -43,18 +43,7 @@ class Plan:
         expressions = {token: Expression.of(token) for term in terms for token in term}
         written = (name for one in expressions.values() for name in one.columns)
         names = {name: _find(table, name, choices) for name in written}
-        kinds, baseline = dict(choices.kinds), dict(choices.baseline)
-        within = {names[n] for one in expressions.values() if not one.column for n in one.columns}
-        for one in expressions.values():
-            if one.column is None:
-                continue
-            name = names[one.column]
-            is_flag = stored_type(table, name) == pl.Boolean and name not in {*within, *kinds}
-            if one.is_categorical or is_flag:
-                kinds[name] = "category"
-            for level in one.baseline:
-                if str(baseline.setdefault(name, level)) != str(level):
-                    raise InputError(f"Column {quoted(name)} is given two different baselines.")
+        kinds, baseline = _categories(table, list(expressions.values()), names, choices)
         used = set(names.values())
         for_inputs = replace(
             choices,
@@ -139,6 +128,32 @@ def _find(table: Table, name: str, choices: Preparation) -> str:
         role = "the target" if found == choices.target else "left out as asked"
         raise InputError(f"The formula names {quoted(found)}, which is {role}.")
     return found
+
+
+def _categories(
+    table: Table, factors: list[Expression], names: dict[str, str], choices: Preparation
+) -> tuple[dict[str, str], dict[str, Any]]:
+    """The user's kinds and baselines, with those of C(...). A boolean on its own is a category."""
+    kinds, baseline = dict(choices.kinds), dict(choices.baseline)
+    within = {names[n] for one in factors if not one.column for n in one.columns}
+    bare = {names[e.column] for e in factors if e.column and not e.is_categorical}
+    for one in factors:
+        if one.column is None:
+            continue
+        name = names[one.column]
+        is_flag = stored_type(table, name) == pl.Boolean and name not in {*within, *choices.kinds}
+        is_number = not is_flag and name not in {*choices.kinds, *table.nominal}
+        if one.is_categorical and is_number and name in bare and plain_numbers(table, name):
+            raise InputError(
+                f"The formula has {quoted(name)} both as a number and within C(...). "
+                "Copy the column for one of them."
+            )
+        if one.is_categorical or is_flag:
+            kinds[name] = "category"
+        for level in one.baseline:
+            if str(baseline.setdefault(name, level)) != str(level):
+                raise InputError(f"Column {quoted(name)} is given two different baselines.")
+    return kinds, baseline
 
 
 def _in_order(column: Category, levels: list[Any]) -> Category:
