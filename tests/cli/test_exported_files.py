@@ -92,6 +92,25 @@ def test_matrix_market_is_named(run):
 def test_a_count_of_days_stays_a_number(run):
     column = run("fit serial_dates.csv -t y -o m --json").json["columns"][0]
     assert column["kind"] == "number" and column["detail"].startswith("45305 to 45596")
+    frame = pd.read_csv("serial_dates.csv")
+    days = pd.to_datetime(frame.sown_date, unit="D", origin="1899-12-30")
+    frame.assign(sown_date=days).to_excel("dates.xlsx", index=False, engine="xlsxwriter")
+    assert "'sown_date' holds dates" in run("fit dates.xlsx -t y -o m").err
+
+
+@pytest.mark.parametrize(
+    ("start", "name"),
+    [
+        (b"<stata_dta>", "Stata"),
+        (b"$FL2@(#) SPSS DATA FILE", "SPSS"),
+        (b"HEADER RECORD*******LIBRARY", "SAS"),
+        (b"\x93NUMPY\x01\0", "NumPy"),
+        (b"\x89HDF\r\n\x1a\n", "HDF5"),
+    ],
+)
+def test_other_formats_are_named(run, start, name):
+    Path("data").write_bytes(start + bytes(100))
+    assert name in run("fit data -o m", status=1).err
 
 
 WRITERS = {
@@ -185,4 +204,8 @@ def test_nonnegative_does_not_follow_the_counts(run):
 
 def test_an_ordered_category_is_against_the_commonest_and_separation_is_named(run):
     assert "against 'loam'" in run("fit ordered.parquet -t y -o m --alpha 0").out
+    terms = run("fit ordered.parquet -t y -o m --alpha 0 --formula soil --json").json[
+        "top_features"
+    ]
+    assert len(terms) == 2 and not any("clay" in term["name"] for term in terms)
     assert "by column 'soil=clay'" in run("fit empty_cell.csv -t y -o m --alpha 0").err

@@ -92,7 +92,7 @@ def test_a_bad_baseline_is_named(d, y, baseline, message):
         T(baseline=baseline).fit(d, y)
 
 
-def test_a_declared_order_is_kept_but_leaves_the_commonest_as_the_baseline(d, y, tmp_path):
+def test_a_declared_order_chooses_the_baseline_only_with_a_formula(d, y, tmp_path):
     order = ["peat", "sand", "clay", "loam"]
     X = d[["soil"]].astype(pd.CategoricalDtype(order, ordered=True))
     arrow = pa.Table.from_pandas(X).replace_schema_metadata()
@@ -100,7 +100,8 @@ def test_a_declared_order_is_kept_but_leaves_the_commonest_as_the_baseline(d, y,
     for table in (X, arrow, enum):
         model = T(P(0)).fit(table, y)
         assert list(weights(model)) == ["soil=sand", "soil=clay"]
-        assert model._encoder.columns[0].in_order() == order[1:]
+        model = T(P(0), formula="soil").fit(table, y)
+        assert [level in " ".join(weights(model)) for level in order] == [False, False, True, True]
     for write in (X.to_parquet, X.to_feather, enum.write_parquet, enum.write_ipc):
         write(tmp_path / "table")
         assert declared_order(read_whole(str(tmp_path / "table"), ReadOptions()), "soil") == order

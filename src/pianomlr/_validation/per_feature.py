@@ -120,6 +120,10 @@ def as_factors(factors: Any, features: Features) -> Any:
         return factors  # Only one side has names.
     if not isinstance(factors := features.keyed("penalty_factor", factors), Mapping):
         return factors
+    if features.names is None and any(isinstance(name, str) for name in factors):
+        raise ValueError(
+            "penalty_factor must hold one number per feature, since the columns of X have no names."
+        )
     values = np.ones(features.count)
     for name, place, value in features.matched("penalty_factor", factors):
         try:
