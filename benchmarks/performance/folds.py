@@ -2,6 +2,7 @@
 
 import argparse
 import time
+import warnings
 from multiprocessing import get_context
 
 import numpy as np
@@ -36,6 +37,7 @@ def one_split(folder: str) -> str:
 
 def copies_of_x(threads: int) -> float:
     """The rise of the peak resident size during a search, over the size of X."""
+    warnings.filterwarnings("ignore", "A better model")
     rng = np.random.default_rng(0)
     X = rng.normal(size=_TALL)
     y = (X[:, :5] + rng.gumbel(size=(len(X), 5))).argmax(axis=1)
