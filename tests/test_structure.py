@@ -54,7 +54,6 @@ def test_imports_point_down():
                 home = ".".join(["pianomlr", *parts[:-1]])
                 module = resolve_name("." * node.level + (node.module or ""), home)
                 inner = module.replace("_compat.drop_in", "drop_in")
-                inner = inner.replace("_estimators.class_bounds", "_fitting")
                 names = inner.split(".")[1:2] or [alias.name for alias in node.names]
                 imports += [(own, name) for name in names if name != "__version__"]
     assert ("_solvers", "_objective") in imports

@@ -1,10 +1,10 @@
 """Fits seeded random problems and judges each fit independently.
 
-    python -m benchmarks.algorithms.random_problems [COUNT] [--first 0] [--seeds 7 12]
+    python -m benchmarks.algorithms.random_problems [COUNT] [--first 0] [--seeds 7 12] [--large]
 
 The judge looks for a better point than the fit's, with Newton steps of its own and with a much
 tighter fit, and values both in plain NumPy. A better point is proof, so it cannot accuse wrongly.
-Separation is judged by a linear program over all rows.
+Separation is judged by a linear program over all rows; in large problems, by how they were built.
 """
 
 import argparse
@@ -16,6 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.optimize import minimize
 from sklearn.exceptions import ConvergenceWarning
 
 from pianomlr import PianoClassifier
@@ -48,14 +49,23 @@ class Case:
     settings: dict  # those that define the objective
     tol: float
     traits: list[str]
+    penalty_factor: np.ndarray | None = None
+    is_separable: bool | None = None  # if that is known
 
     def fit(self, **options) -> PianoClassifier:
         defaults = {"tol": self.tol, "n_jobs": 1, "max_iter": MAX_ITER, "max_time": MAX_SECONDS}
-        model = PianoClassifier(**{**self.settings, **defaults, **options})
+        model = PianoClassifier(
+            penalty_factor=self.penalty_factor, **self.settings | defaults | options
+        )
         return model.fit(self.X, self.y, self.sample_weight, self.offset)
 
     def objective(self) -> Objective:
-        return Objective(self.X, self.y, self.sample_weight, self.offset, **self.settings)
+        objective = Objective(self.X, self.y, self.sample_weight, self.offset, **self.settings)
+        if self.penalty_factor is not None:
+            objective.l1, objective.l2 = (
+                np.array([objective.l1, objective.l2]) * self.penalty_factor
+            )
+        return objective
 
     def __str__(self) -> str:
         settings = (f"{name}={value:.2g}" for name, value in self.settings.items() if value)
@@ -125,6 +135,69 @@ def draw(seed: int) -> Case:
     )
 
 
+def draw_large(seed: int) -> Case:
+    """Up to thousands of weights, with a few columns that nearly cancel, and little penalty."""
+    rng = np.random.default_rng(seed)
+    m = int(rng.choice([2, 3, 5, 8]))
+    d = int(10 ** rng.uniform(2.75, 3.4) / (m if m > 2 else 2)) * (2 if m == 2 else 1)
+    d, family = min(d, 700), str(rng.choice(["normal", "normal", "scattered", "levels"]))
+    n = max(3000, 8 * d)
+    if family == "levels":  # of four categories, whose rarest may lack a class
+        X = np.hstack(
+            [np.eye(d // 4)[rng.zipf(rng.uniform(1.05, 1.5), n) % (d // 4)] for _ in "abcd"]
+        )
+    else:
+        X = rng.normal(size=(n, d)) * (rng.random((n, d)) < (1 if family == "normal" else 0.1))
+    kind = str(rng.choice(list(_NEARLY_DEPENDENT)))
+    columns, hidden = _NEARLY_DEPENDENT[kind](rng, n)
+    scores = X @ rng.normal(size=(X.shape[1], m))
+    scores /= scores.std()
+    scores += np.outer(hidden / hidden.std(), rng.normal(size=m)) * 10 ** rng.uniform(-2, 0)
+    y, traits = (scores + rng.gumbel(size=(n, m))).argmax(axis=1), ["large", family, kind]
+    if is_apart := family == "normal" and rng.random() < 0.15:
+        lead = X @ (rng.normal(size=d) * (rng.random(d) < rng.choice([0.02, 1])))
+        y = np.where(lead > np.quantile(lead, 0.7), 0, np.where(y == 0, rng.integers(1, m, n), y))
+        traits.append("one class apart")
+    lacks_class = family == "levels" and (X.T @ np.eye(m)[y] == 0)[X.any(axis=0)].any()
+
+    strength = str(rng.choice(["none", "none", "tiny", "usual", "some free"]))
+    alpha = {"none": 0.0, "tiny": 10 ** rng.uniform(-10, -3)}.get(
+        strength, 10 ** rng.uniform(-1, 1)
+    )
+    settings = {"alpha": alpha, "l1_ratio": float(rng.choice([0, 0, 1, 0.5]))}
+    factor = None
+    if strength == "some free":
+        factor = np.append(np.ones(X.shape[1]), np.zeros(columns.shape[1]))
+        traits.append(strength)
+    X = np.hstack([X, columns])
+    if family != "normal" and rng.random() < 0.7:
+        X = sparse.csr_array(X)
+        traits.append("csr")
+    is_separable = alpha == 0 and bool(is_apart or lacks_class)
+    return Case(X, y, None, None, settings, 1e-6, traits, factor, is_separable)
+
+
+def _powers(rng, n):
+    degree, span = rng.integers(2, 4), rng.choice([5, 12, 35])
+    year = rng.integers(span, size=n) - span // 2
+    columns = np.vander(year + 2021.0, degree + 1, increasing=True)[:, 1:]
+    return columns, year**degree - np.polyval(np.polyfit(year, year**degree, degree - 1), year)
+
+
+def _timestamps(rng, n):
+    start, duration = 1.7e9 + rng.uniform(0, 3e7, n), rng.uniform(0, 10 ** rng.uniform(1, 5), n)
+    return np.column_stack([start, start + duration]), duration
+
+
+def _twins(rng, n):
+    first, difference = rng.normal(size=(2, n))
+    return np.column_stack([first, first + 10 ** rng.uniform(-7, -1) * difference]), difference
+
+
+# Each gives some columns, and the combination of them that is hard to see.
+_NEARLY_DEPENDENT = {"powers": _powers, "timestamps": _timestamps, "twins": _twins}
+
+
 def _raw_columns(family, rng, n, d):
     if family == "powers":
         least, span = [(1990, 31), (18, 70), (0, 1000)][rng.integers(3)]
@@ -187,7 +260,9 @@ def judge(case: Case) -> dict[str, str]:
         faults["stray warning"] = f"{stray[0].message}, {stray[0].filename}:{stray[0].lineno}"
     if bool(messages) == model.converged_:
         faults["wrong warning"] = f"converged_={model.converged_} with {messages}"
-    is_separated = case.settings["alpha"] == 0 and objective.is_separable()
+    is_separated = case.is_separable
+    if is_separated is None:
+        is_separated = case.settings["alpha"] == 0 and objective.is_separable()
     if any("no optimum" in message for message in messages):
         return {**faults, "no optimum" if is_separated else "false separation": ""}
     if is_separated and model.converged_:
@@ -210,10 +285,35 @@ def judge(case: Case) -> dict[str, str]:
 def _least_value(case: Case, objective: Objective, model: PianoClassifier) -> float:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
+        if case.traits[0] == "large":
+            return objective.improve(*_along_last_columns(objective, model), steps=2)
         tight = case.fit(tol=1e-12, max_iter=2 * model.n_iter_ + 30) if model.converged_ else model
         best = min(model, tight, key=lambda fit: objective.value(fit.coef_, fit.intercept_))
         steps = 30 if case.traits[0] in ("small", *RAW) else 2
         return objective.improve(best.coef_, best.intercept_, steps)
+
+
+def _along_last_columns(objective: Objective, model: PianoClassifier) -> tuple[np.ndarray, ...]:
+    """The best weights for the last three columns, which BFGS finds in an orthonormal basis."""
+    columns, coef = dense(objective.X[:, -3:]), dense(model.coef_)
+    mean = columns.mean(axis=0)
+    _, values, vectors = np.linalg.svd(columns - mean, full_matrices=False)
+    change = vectors / np.maximum(values, 1e-13 * values[0])[:, None]
+    basis = (columns - mean) @ change.T
+
+    def moved(move):
+        step = move.reshape(-1, 3) @ change
+        return coef + np.pad(step, ((0, 0), (coef.shape[1] - 3, 0))), model.intercept_ - step @ mean
+
+    def value_and_slope(move):
+        point = moved(move)
+        last = point[0][:, -3:]
+        penalty = objective.l1[-3:] * np.sign(last) + objective.l2[-3:] * last
+        slope = objective.residuals(*point).T @ basis + penalty @ change.T
+        return objective.value(*point), slope.ravel()
+
+    start = np.zeros(3 * len(coef))
+    return moved(minimize(value_and_slope, start, jac=True, options={"maxiter": 15}).x)
 
 
 def main() -> int:
@@ -221,11 +321,12 @@ def main() -> int:
     parser.add_argument("count", nargs="?", type=int, default=2000, help="of seeds")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--seeds", nargs="+", type=int, help="run only these")
+    parser.add_argument("--large", action="store_true", help="nearly dependent columns among many")
     arguments = parser.parse_args()
     seeds = arguments.seeds or range(arguments.first, arguments.first + arguments.count)
     tally, began = Counter(), time.process_time()
     for seed in seeds:
-        case = draw(seed)
+        case = (draw_large if arguments.large else draw)(seed)
         faults = judge(case)
         tally.update(faults.keys() or ["right"])
         for kind, detail in faults.items():

@@ -49,8 +49,8 @@ class Stepper {
 
     // Returns the `Outcome`. With `rises`, `image` gets the Hessian times the step.
     nb::tuple solve(const Curvature& curvature, In<double> weights, In<double> gradient,
-                    double trust, double tolerance, double usual_gain, double seconds,
-                    Out<double> step, std::optional<Out<double>> leverage,
+                    double radius, double ridge, double tolerance, double usual_gain,
+                    double seconds, Out<double> step, std::optional<Out<double>> leverage,
                     std::optional<Out<double>> image, std::optional<Out<double>> rises) {
         const Index size = support_.view.size();
         require(
@@ -62,7 +62,8 @@ class Stepper {
             "the vectors do not match the model");
         const Request request{weights.data(),
                               gradient.data(),
-                              trust,
+                              radius,
+                              ridge,
                               tolerance,
                               usual_gain,
                               seconds,
@@ -135,8 +136,8 @@ void bind_model(nb::module_& module) {
              "support"_a, "l1"_a, "l2"_a, "grouped"_a, "reach"_a, "centre"_a, "intercept"_a,
              "single"_a, "work"_a, "workspace"_a, "ends"_a = nb::none(), "low"_a = nb::none(),
              "high"_a = nb::none(), nb::keep_alive<1, 11>())
-        .def("solve", &Stepper::solve, "curvature"_a, "weights"_a, "gradient"_a, "trust"_a,
-             "tolerance"_a, "usual_gain"_a, "seconds"_a, "step"_a.noconvert(),
+        .def("solve", &Stepper::solve, "curvature"_a, "weights"_a, "gradient"_a, "radius"_a,
+             "ridge"_a, "tolerance"_a, "usual_gain"_a, "seconds"_a, "step"_a.noconvert(),
              "leverage"_a.noconvert().none(), "image"_a.noconvert() = nb::none(),
              "rises"_a.noconvert() = nb::none());
     module.def("class_grams", class_grams);

@@ -58,9 +58,9 @@ nb::object joined(Tangent& tangent, std::vector<T> Sample::* field) {
 }
 
 // Moves the tangent to these weights. Its model's gradient goes to `out`. Returns the loss, the
-// `doubt` and `least` of all rows, and the arrays of a `Sample`.
+// `errors` and `least` of all rows, and the arrays of a `Sample`.
 nb::tuple linearise(const Matrix& x, const Owned<Targets>& y, const Owned<Support>& support,
-                    In<double> weights, Tangent& tangent, bool limited, double harmless,
+                    In<double> weights, Tangent& tangent, bool limited, double unchecked,
                     std::optional<In<double>> leverage, double noise, In<double> centre,
                     std::uint64_t seed, std::optional<In<double>> probe, bool classwise,
                     double caution, Out<double> out, std::optional<Out<double>> lacking,
@@ -71,24 +71,24 @@ nb::tuple linearise(const Matrix& x, const Owned<Targets>& y, const Owned<Suppor
     if (leverage) pass.leverage = over(support, *leverage);
     if (probe) pass.probe = over(support, *probe);
     if (lacking) pass.lacking = over(support, *lacking);
-    double loss, doubt = 0, least = 1;
+    double loss, errors = 0, least = 1;
     {
         Computing computing(workspace);
-        tangent.how = {limited, harmless, noise, seed, classwise, caution};
+        tangent.how = {limited, unchecked, noise, seed, classwise, caution};
         loss = run(x, y.view, pass, single, workspace);
     }
     std::vector<Index> start{0};
     for (const Tangent::Part& part : tangent.parts) {
-        doubt += part.doubt, least = std::min(least, part.least);
+        errors += part.errors, least = std::min(least, part.least);
         const Index before = start.back();
         for (std::size_t i = 1; i < part.sample.start.size(); ++i)
             start.push_back(before + part.sample.start[i]);
     }
     const nb::tuple result =
-        nb::make_tuple(loss, doubt, least, joined(tangent, &Sample::row),
+        nb::make_tuple(loss, errors, least, joined(tangent, &Sample::row),
                        to_numpy(std::move(start)), joined(tangent, &Sample::score),
                        joined(tangent, &Sample::weight), joined(tangent, &Sample::count));
-    if (harmless == 0) tangent.parts.clear();  // the fit is near its end
+    if (unchecked == 0) tangent.parts.clear();  // the fit is near its end
     return result;
 }
 
@@ -102,7 +102,7 @@ void bind_rows(nb::module_& module) {
     module.def("class_sums", class_sums);
     nb::class_<Tangent>(module, "Tangent").def(nb::init<>());
     module.def("linearise", linearise, "x"_a, "y"_a, "support"_a, "weights"_a, "tangent"_a,
-               "limited"_a, "harmless"_a, "leverage"_a.none(), "noise"_a, "centre"_a, "seed"_a,
+               "limited"_a, "unchecked"_a, "leverage"_a.none(), "noise"_a, "centre"_a, "seed"_a,
                "probe"_a.none(), "classwise"_a, "caution"_a, "out"_a.noconvert(),
                "lacking"_a.noconvert().none(), "single"_a, "workspace"_a);
 }

@@ -9,7 +9,8 @@
 
 // Costs are in processor cycles, roughly.
 
-// Dense rows, centred, against a table of weights with a row for each score. Few rows are copied.
+// Dense rows, centred, against a table of weights with a row for each score. Products with many
+// rows wait for memory, so those are copied: in T if that is small, and else in bfloat16.
 template <class X, class T>
 class DenseDesign {
   public:
@@ -20,14 +21,22 @@ class DenseDesign {
           x_(x),
           entries_(entries),
           centre_(centre, centre + x.features) {
-        const Index width = layout.score_stride, bytes = entries.rows * width * Index(sizeof(T));
-        if (bytes == 0 || bytes > std::max(kSmallCopy, x.entries() * Index(sizeof(X)) / 8)) return;
-        copy_ = workspace.sampled_rows.reserve<T>(entries.rows * width);
-        parallel_ranges(threads_for(double(bytes), workspace.threads), entries.rows,
-                        [&](Index begin, Index end, int) {
+        const Index width = layout.score_stride, values = entries.rows * width;
+        const Index room = x.entries() * Index(sizeof(X)) / 4;
+        if (values == 0) return;
+        if (values * Index(sizeof(T)) <= std::max(kSmallCopy, room / 2))
+            copy_ = workspace.sampled_rows.reserve<T>(values);
+        else if (sizeof(T) == 4 && entries.rows * x.features * Index(sizeof(Brief)) <= room)
+            brief_ = workspace.sampled_rows.reserve<Brief>(values);
+        else return;
+        parallel_ranges(threads_for(4.0 * double(values), workspace.threads), entries.rows,
+                        [&](Index begin, Index end, int part) {
+                            T* spare = workspace.scratch[part].rows.zeros<T>(width);
                             for (Index i = begin; i < end; ++i) {
-                                store(copy_ + (i + 1) * width - L, Vec<T>{});
-                                read(i, copy_ + i * width);
+                                T* row = copy_ ? copy_ + i * width : spare;
+                                store(row + width - L, Vec<T>{});
+                                read(i, row);
+                                if (brief_) shorten(row, brief_ + i * width, width);
                             }
                         });
     }
@@ -38,7 +47,8 @@ class DenseDesign {
     double cost() const {
         const double vectors = double(layout.score_stride / L);
         return double(entries_.size()) * (7 * vectors + 40) +
-               double(entries_.rows) * ((copy_ ? 10 : 25) * vectors + 60) + 3 * double(layout.size);
+               double(entries_.rows) * ((copy_ || brief_ ? 10 : 25) * vectors + 60) +
+               3 * double(layout.size);
     }
 
     class Cursor {
@@ -51,6 +61,9 @@ class DenseDesign {
             if (d_.copy_) {
                 row_ = d_.copy_ + i * width_,
                 next_ = reinterpret_cast<const char*>(d_.copy_ + next * width_);
+            } else if (d_.brief_) {
+                lengthen(d_.brief_ + i * width_, own_, width_);
+                row_ = own_, next_ = reinterpret_cast<const char*>(d_.brief_ + next * width_);
             } else {
                 d_.read(i, own_);
                 row_ = own_, next_ = reinterpret_cast<const char*>(
@@ -72,7 +85,7 @@ class DenseDesign {
                     w[c] = weights + d_.entries_.score[first + c] * width_;
                 for (Index l = 0; l < width_; l += L) {
                     __builtin_prefetch(next_ + l * next_size_, 0, 2);
-                    if (sizeof(X) > sizeof(T))
+                    if (next_size_ > Index(sizeof(T)))
                         __builtin_prefetch(next_ + (l + L / 2) * next_size_, 0, 2);
                     UNROLLED_FOR (int c = 0; c < count; ++c)
                         sum[c] += load(row_ + l) * load(w[c] + l);
@@ -105,13 +118,24 @@ class DenseDesign {
         T* const own_;
         const T* row_ = nullptr;
         const char* next_ = nullptr;
-        const Index next_size_ = d_.copy_ ? sizeof(T) : sizeof(X);
+        const Index next_size_ = d_.copy_ ? sizeof(T) : d_.brief_ ? sizeof(Brief) : sizeof(X);
     };
 
   private:
     static constexpr int L = kLanes<T>;
     static constexpr Index kSmallCopy = 16 << 20;
     using Wider = std::common_type_t<X, T>;
+    using Brief = std::uint16_t;  // the upper half of a float
+
+    static void shorten(const T* __restrict row, Brief* __restrict out, Index width) {
+        for (Index l = 0; l < width; ++l)
+            out[l] = Brief((__builtin_bit_cast(std::uint32_t, float(row[l])) + 0x8000) >> 16);
+    }
+
+    static void lengthen(const Brief* __restrict row, T* __restrict out, Index width) {
+        for (Index l = 0; l < width; ++l)
+            out[l] = __builtin_bit_cast(float, std::uint32_t(row[l]) << 16);
+    }
 
     void read(Index i, T* __restrict row) const {
         const Dense<X> x = x_;
@@ -128,6 +152,7 @@ class DenseDesign {
     const Entries entries_;
     const std::vector<Wider> centre_;
     T* copy_ = nullptr;
+    Brief* brief_ = nullptr;
 };
 
 // Sparse rows, read in place, against all the weights in their own order.

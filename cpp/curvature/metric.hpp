@@ -199,13 +199,13 @@ class Metric {
             for (Index k = 0; k < m; ++k) values[k] -= average;
         };
         if (at.intercept) remove_mean(r + n);
-        std::vector<T> pull(m);
-        if (is_centred()) std::copy_n(r + n, m, pull.begin());
-        const T* __restrict mu = mean, * __restrict pulls = pull.data();
+        std::vector<T> intercepts(m);
+        if (is_centred()) std::copy_n(r + n, m, intercepts.begin());
+        const T* __restrict mu = mean, * __restrict r_b = intercepts.data();
         at.for_features([&](Index l, int) {
             if (balanced(l)) remove_mean(r + support.begin(l));
             support.for_feature(
-                l, [&](Index e, Index k) { z[e] = (r[e] - mu[e] * pulls[k]) / scale[e]; });
+                l, [&](Index e, Index k) { z[e] = (r[e] - mu[e] * r_b[k]) / scale[e]; });
         });
         for (Index e = n; e < n + m; ++e) z[e] = r[e] / scale[e];
         for_blocks([&](Index b, int) {
@@ -214,7 +214,7 @@ class Metric {
             std::vector<T> x(round_up(size, kPanel));
             for (Index i = 0; i < size; ++i) {
                 const Index e = block.members[block.face[i]];
-                x[i] = T(block.unit[i] * (is_centred() ? r[e] - mu[e] * pulls[b] : r[e]));
+                x[i] = T(block.unit[i] * (is_centred() ? r[e] - mu[e] * r_b[b] : r[e]));
             }
             solve_factorised(block.factor.view().read(), size, x.data());
             for (Index i = 0; i < size; ++i)

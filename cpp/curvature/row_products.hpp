@@ -10,7 +10,8 @@
 template <class X>
 void add_row_products(const Dense<X>& x, const double* centre, const double* factor, Index begin,
                       Index end, Strided<double> sums) {
-    constexpr Index depth = 256, stripe = 4 * kDotColumns;  // a stripe of a block stays in cache
+    // A band of a block's rows stays in the second cache, and a stripe in the first.
+    constexpr Index depth = 512, band = 120, stripe = 2 * kDotColumns;
     constexpr Index stride = depth + kLanes<double>;
     Buffer scratch;
     const Strided<double> a{scratch.reserve<double>(x.rows * stride), stride};
@@ -24,8 +25,11 @@ void add_row_products(const Dense<X>& x, const double* centre, const double* fac
             std::fill(row + width, row + stride, 0.0);
         }
         Prefetch none;
-        for (Index j = 0; j < x.rows; j += stripe)
-            add_dots(sums.from(j, j), a.from(j, 0).read(), a.from(j, 0).read(), x.rows - j,
-                     std::min(stripe, x.rows - j), width, none);
+        for (Index first = 0; first < x.rows; first += band)
+            for (Index j = 0, last = std::min(first + band, x.rows); j < last; j += stripe) {
+                const Index i = std::max(first, j);
+                add_dots(sums.from(i, j), a.from(i, 0).read(), a.from(j, 0).read(), last - i,
+                         std::min(stripe, last - j), width, none);
+            }
     }
 }

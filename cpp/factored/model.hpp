@@ -23,16 +23,16 @@ class Model {
     }
 
     // Marks the held weights that their slopes would move, and returns whether there are any.
-    // A group at zero needs a pull above `threshold`, and takes its direction.
+    // A group at zero needs a dual norm above `threshold`, and takes its direction.
     bool release(double threshold) {
         if (moving() == Index(weights.size())) return false;
-        const auto in_use = groups_in_use(), pull = penalty_.pulls(weights);
+        const auto in_use = groups_in_use(), norms = penalty_.dual_norms(weights);
         bool any = false;
         for (std::size_t a = moving(); a < weights.size(); ++a) {
             Weight& w = weights[a];
             if (w.l1 > 0 && !in_use[a]) {
-                if (!(pull[a] > threshold)) continue;
-                w.sign = w.pull() / pull[a];
+                if (!(norms[a] > threshold)) continue;
+                w.sign = w.dual() / norms[a];
             }
             any |= w.is_released |= !w.bounds.blocks(w.value, w.descent());
         }

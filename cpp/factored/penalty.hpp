@@ -78,8 +78,8 @@ class Penalty {
     }
 
     // A group stays at zero while this is at most 1.
-    std::vector<double> pulls(const Weights& weights) {
-        return group_norms(weights, [](const Weight& w) { return w.pull(); });
+    std::vector<double> dual_norms(const Weights& weights) {
+        return group_norms(weights, [](const Weight& w) { return w.dual(); });
     }
 
     // Points the signs of the nonzero groups along their values.

@@ -35,10 +35,10 @@ double duality_gap(Weights weights, Penalty& penalty, double loss, double object
         else if (w.l1 == 0 && w.l2 == 0) return kInfinity<double>;
         else w.slope -= std::copysign(rounding, w.descent());
     }
-    const auto pulls = penalty.group_norms(
+    const auto norms = penalty.group_norms(
         weights, [&](const Weight& w) { return is_constrained(w) * w.slope / w.l1; });
     double theta = 1;
-    for (const double pull : pulls) theta = pull * theta <= 1 ? theta : 1 / pull;
+    for (const double size : norms) theta = size * theta <= 1 ? theta : 1 / size;
     for (const Weight& w : weights) {
         const double excess = theta * w.slope + w.penalty_slope();
         gap += is_constrained(w) ? excess * w.value : excess * excess / (2 * w.l2);

@@ -43,17 +43,17 @@ class Screen {
     double largest_alpha() {
         if (!has_lasso_) return 0;
         renew();
-        const auto pulls = bounds_on_pulls(std::vector<Drift>(loss_.scores));
+        const auto norms = bounds_on_dual_norms(std::vector<Drift>(loss_.scores));
         double largest = 0;
         for (Index l = 0; l < design_.features; ++l) {
             const char* const own = &in_play_[l * loss_.scores];
-            if (pulls[l] > largest && std::count(own, own + loss_.scores, 1) == 0)
-                largest = pulls[l];
+            if (norms[l] > largest && std::count(own, own + loss_.scores, 1) == 0)
+                largest = norms[l];
         }
         return largest;
     }
 
-    // With their slopes, the members of all groups out of play whose pull may exceed `near`.
+    // With their slopes, the members of all groups out of play whose dual norm may exceed `near`.
     Weights suspects(double near) {
         if (!has_lasso_) return {};
         spent_ += 2.0 * double(slopes_.size());
@@ -130,35 +130,35 @@ class Screen {
     }
 
     // For each feature, an alpha that surely holds all its weights at zero.
-    std::vector<double> bounds_on_pulls(const std::vector<Drift>& drifts) const {
+    std::vector<double> bounds_on_dual_norms(const std::vector<Drift>& drifts) const {
         const Index d = design_.features;
-        std::vector<double> pulls(d);
+        std::vector<double> norms(d);
         const Index* group = penalty_.strengths.group;
         for (Index k = 0; k < loss_.scores; ++k) {
-            double* __restrict out = pulls.data();
+            double* __restrict out = norms.data();
             const Drift drift = drifts[k];
             if (group)
                 for (Index l = 0; l < d; ++l) out[l] += bound(l, k, drift) * bound(l, k, drift);
             else
                 for (Index l = 0; l < d; ++l) out[l] = larger(bound(l, k, drift), out[l]);
         }
-        if (!group) return pulls;
+        if (!group) return norms;
         std::vector<double> sums(d);
-        for (Index l = 0; l < d; ++l) sums[group[l]] += pulls[l];
-        for (Index l = 0; l < d; ++l) pulls[l] = inverse_l1_[l] > 0 ? std::sqrt(sums[group[l]]) : 0;
-        return pulls;
+        for (Index l = 0; l < d; ++l) sums[group[l]] += norms[l];
+        for (Index l = 0; l < d; ++l) norms[l] = inverse_l1_[l] > 0 ? std::sqrt(sums[group[l]]) : 0;
+        return norms;
     }
 
     // For as long as body(feature, score) says so.
     template <class Body>
     void each_suspect(const std::vector<Drift>& drifts, double near, Body body) const {
-        const auto pulls = bounds_on_pulls(drifts);
+        const auto norms = bounds_on_dual_norms(drifts);
         const double least = near * penalty_.alpha;
-        for (auto pull = pulls.begin();
-             (pull = std::find_if(pull, pulls.end(), [=](double p) { return p > least; })) !=
-             pulls.end();
-             ++pull)
-            for (Index l = pull - pulls.begin(), k = 0; k < loss_.scores; ++k) {
+        for (auto found = norms.begin();
+             (found = std::find_if(found, norms.end(), [=](double p) { return p > least; })) !=
+             norms.end();
+             ++found)
+            for (Index l = found - norms.begin(), k = 0; k < loss_.scores; ++k) {
                 const bool is_suspect = penalty_.is_grouped() || bound(l, k, drifts[k]) > least;
                 if (is_suspect && !in_play_[l * loss_.scores + k] && !body(l, k)) return;
             }

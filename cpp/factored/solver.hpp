@@ -65,9 +65,9 @@ class Solver {
     static constexpr int kMostSteps = 200;  // at one alpha; Newton's method needs a tenth of that
     static constexpr int kPatience = 3;     // failed proofs, after which the Hessian is renewed
     static constexpr int kMostFailures = 3 * kPatience;
-    static constexpr double kStage = 3;    // the fall of alpha that a few steps can follow
-    static constexpr double kRough = 0.1;  // of the objective: a gain at which pulls mean something
-    static constexpr double kNearest = 0.8;  // a lesser pull says little of the next alpha
+    static constexpr double kStage = 3;  // the fall of alpha that a few steps can follow
+    static constexpr double kRough = 0.1;  // of the objective: a gain at which slopes tell much
+    static constexpr double kNearest = 0.8;  // a lesser dual norm says little of the next alpha
     static constexpr double kFarthest = 3;   // times the last stride: a line is no guide beyond
     static constexpr Index kFirstRoom = 8;   // newcomers; a pass has room for so many at no cost
     static constexpr Index kLeeway = 2;      // times the most weights, for a while
@@ -172,38 +172,38 @@ class Solver {
     }
 
     // At the probabilities that the step foresees, the moving weights are at rest, so the others'
-    // pulls tell best which should enter.
+    // dual norms tell best which should enter.
     Foresight look_ahead() {
         const Loss::Dual dual = loss_.foresee(model_.weights, model_.hessian.scale());
         Weights others = enter(screen_.suspects(near_));
         return {dual, std::move(others), model_.release(threshold())};
     }
 
-    // Brings the groups with the strongest pulls into play, about half as many as are nonzero.
+    // Brings the groups with the largest dual norms into play, about half as many as are nonzero.
     // Returns the others that are near their lasso.
     Weights enter(const Weights& suspects) {
         const auto is_nonzero = [](const Weight& w) { return w.value != 0; };
         const std::size_t room =
             kFirstRoom + std::count_if(weights().begin(), weights().end(), is_nonzero) / 2;
-        const auto pulls = penalty_.pulls(suspects);
+        const auto norms = penalty_.dual_norms(suspects);
         double least = near_;
-        if (pulls.size() > room) {
-            auto order = pulls;
+        if (norms.size() > room) {
+            auto order = norms;
             std::nth_element(order.begin(), order.begin() + room, order.end(), std::greater<>());
             least = std::max(least, order[room]);
         }
         is_crowded_ = least > threshold();
         // Ties and large groups come all at once, and their columns are not to be copied in vain.
         const auto admitted =
-            std::count_if(pulls.begin(), pulls.end(), [=](double pull) { return pull >= least; });
+            std::count_if(norms.begin(), norms.end(), [=](double size) { return size >= least; });
         if (Index(weights().size()) + admitted > kLeeway * limits_.most)
             return is_crowded_ = has_overflowed_ = true, Weights{};
         Weights others;
         for (std::size_t a = 0; a < suspects.size(); ++a) {
-            if (pulls[a] >= least) {
+            if (norms[a] >= least) {
                 Weight& w = model_.weights.emplace_back(suspects[a]);
                 w.column = design_.column(w.feature), screen_.note(w, true);
-            } else if (pulls[a] >= near_ && !is_crowded_) {
+            } else if (norms[a] >= near_ && !is_crowded_) {
                 others.push_back(suspects[a]);
             }
         }
@@ -224,7 +224,7 @@ class Solver {
         return std::max(gap, 0.0) + (kNoise + kEpsilon * offsets) * objective_;
     }
 
-    // What a pull must pass. A lesser excess costs the proof only a small part of its aim.
+    // What a dual norm must pass. A lesser excess costs the proof only a small part of its aim.
     double threshold() const { return 1 + std::max(limits_.aim / 8, kNoise); }
 
     void reweigh(double alpha) {
@@ -270,7 +270,7 @@ class Solver {
     std::vector<double> alphas_;  // so far
     double loss_value_ = 0, objective_ = 0;
     double gain_ = 0, loss_slope_ = 0;  // to first order, along the steps
-    double near_ = 1;                   // the pull from which a zero may enter at the next alpha
+    double near_ = 1;  // the dual norm from which a zero may enter at the next alpha
     int steps_ = 0;
     bool has_free_ = false;        // some feature has no penalty, so there may be no optimum
     bool has_overflowed_ = false;  // more should enter than can ever be in play

@@ -23,8 +23,8 @@ struct Weight {
 
     double penalty_slope() const { return l1 * sign + l2 * value; }
     double descent() const { return -(slope + penalty_slope()); }
-    // At zero: how hard the loss pulls it away, in units of its lasso.
-    double pull() const { return bounds.blocks(0, -slope) ? 0 : -slope / l1; }
+    // At zero: its dual variable, which is minus the slope in units of the lasso.
+    double dual() const { return bounds.blocks(0, -slope) ? 0 : -slope / l1; }
 };
 
 using Weights = std::vector<Weight>;

@@ -25,7 +25,6 @@ class Lineariser {
         : y_(y),
           how_(how),
           part_(part),
-          lag_(std::get<Lag<T>>(part.lag)),
           reference_(y.has_reference()),
           count_(y.scores + reference_),
           z_(buffer.reserve<Vec<T>>(5 * count_ + 3 * round_up(count_, L))),
@@ -44,19 +43,19 @@ class Lineariser {
     // of its expected count times its `leverage`; without that, all are.
     NEVER_INLINE double operator()(const Tile<T> tile, const Leverages<T> leverage) {
         add_offsets(y_, tile);
+        open_lag(tile);
         double loss = 0;
         for (Index j = 0; j < tile.rows; j += L)
             loss +=
                 tile.across_rows() ? run({tile, j}, leverage) : run_transposed(tile, j, leverage);
+        if (how_.unchecked > 0) lag_->values.assign(next_.begin(), next_.begin() + written_);
         return loss;
     }
-
-    void finish() { lag_.values.swap(lag_.next_values); }
 
   private:
     static constexpr int L = kLanes<T>;
     static constexpr T kLowest = std::numeric_limits<T>::lowest() / 8;  // a finite minus infinity
-    // Of the harmless probability. Below it, a rise of up to this factor is free anyway.
+    // Of the unchecked probability. Below it, a rise of up to this factor is free anyway.
     static constexpr double kNegligible = 1.0 / 8;
 
     // The vectors that hold all scores of the rows from j on, one row in each lane.
@@ -79,6 +78,17 @@ class Lineariser {
     struct Best {
         Vec<T> value, id;
     };
+
+    void open_lag(const Tile<T>& tile) {
+        if (!how_.limited && !(how_.unchecked > 0)) return;
+        auto& lags = std::get<std::vector<Lag<T>>>(part_.lags);
+        if (tiles_ == Index(lags.size())) lags.emplace_back();
+        lag_ = &lags[tiles_++], vector_ = read_ = written_ = 0;
+        lag_->lanes.resize(ceil_div(tile.rows, L) * count_);
+        last_.resize(std::max(last_.size(), (lag_->lanes.size() + 1) * L));
+        next_.resize(last_.size());
+        std::copy(lag_->values.begin(), lag_->values.end(), last_.begin());
+    }
 
     Vec<T> number(Index i) const { return splat(numbers_[i]); }
 
@@ -123,7 +133,7 @@ class Lineariser {
                 q_[i] = p_[i] *= share, log_p_[i] = z_[i] - best.value - log_sum;
             best.value = share;
         }
-        if (how_.harmless > 0) remember(best.value);
+        if (how_.unchecked > 0) remember(best.value);
         write_residuals(line, mass, best.id);
         draw(line, mass, best, leverage);
         return loss;
@@ -150,26 +160,26 @@ class Lineariser {
 
     // From the last point of linearisation to the next, `p_`. `q_` is its tangent at the scores.
     ALWAYS_INLINE void limit_rise() {
-        const std::uint16_t* stored = lag_.lanes.data() + vector_;
+        const std::uint16_t* stored = lag_->lanes.data() + vector_;
         Vec<T> total{}, level{};
         for (Index i = 0; i < count_; ++i) {
             log_p_[i] = splat(kLowest), p_[i] = Vec<T>{};
             if (!stored[i]) continue;
-            log_p_[i] = load_lanes(lag_.values.data() + read_, stored[i], log_p_[i]);
+            log_p_[i] = load_lanes(last_.data() + read_, stored[i], log_p_[i]);
             read_ += __builtin_popcount(stored[i]);
             p_[i] = vector_exp<T>(log_p_[i]);
             total += p_[i], level += p_[i] * (z_[i] - log_p_[i]);
         }
         level /= total;
 
-        const Vec<T> harmless = splat(T(how_.harmless));
+        const Vec<T> unchecked = splat(T(how_.unchecked));
         Vec<T> mean{};
         total = Vec<T>{};
         for (Index i = 0; i < count_; ++i) {
             const Vec<T> x = z_[i] - level, rise = x - log_p_[i];
             const Vec<T> free = vector_exp<T>(smaller(x, Vec<T>{}));
-            if (stored[i] || lanes_above<T>(free, harmless)) {
-                const Vec<T> least = rise > T(0) ? smaller(free, harmless) : free * T(kInverseE);
+            if (stored[i] || lanes_above<T>(free, unchecked)) {
+                const Vec<T> least = rise > T(0) ? smaller(free, unchecked) : free * T(kInverseE);
                 p_[i] = larger(p_[i] * (T(1) + rise), least);
                 log_p_[i] = p_[i] > T(0) ? vector_log<T>(p_[i]) : x;
             } else {
@@ -190,15 +200,11 @@ class Lineariser {
     ALWAYS_INLINE void remember(Vec<T> best) {
         // A row keeps its likeliest classes, however unlikely those are.
         const Vec<T> negligible =
-            vector_log<T>(smaller(splat(T(how_.harmless * kNegligible)), best / T(2)));
-        if (Index(lag_.lanes.size()) < vector_ + count_) lag_.lanes.resize(vector_ + count_);
-        std::vector<T>& values = lag_.next_values;
-        if (Index(values.size()) < written_ + (count_ + 1) * L)
-            values.resize(written_ + written_ / 8 + (count_ + 1) * L);
+            vector_log<T>(smaller(splat(T(how_.unchecked * kNegligible)), best / T(2)));
         for (Index i = 0; i < count_; ++i) {
             const unsigned lanes = lanes_above<T>(log_p_[i], negligible);
-            lag_.lanes[vector_++] = std::uint16_t(lanes);
-            if (lanes) store_lanes(values.data() + written_, log_p_[i], lanes);
+            lag_->lanes[vector_++] = std::uint16_t(lanes);
+            if (lanes) store_lanes(next_.data() + written_, log_p_[i], lanes);
             written_ += __builtin_popcount(lanes);
         }
     }
@@ -240,7 +246,7 @@ class Lineariser {
             others += p_[i];
         }
         of_best *= best.value;
-        part_.doubt += sum_lanes<T>(mass * others);
+        part_.errors += sum_lanes<T>(mass * others);
         part_.least = std::min<double>(part_.least, -max_lanes<T>(mass > zero ? -lowest : -one));
         if (leverages.probe) {
             const auto probe = [&](Index i) {
@@ -286,13 +292,14 @@ class Lineariser {
     const Targets y_;
     const Tangent::How how_;
     Tangent::Part& part_;
-    Lag<T>& lag_;
     const int reference_;
     const Index count_;                                    // of vectors in a line
     Vec<T>*const z_, *const p_, *const log_p_, *const q_;  // a line of each
     Vec<T>* const ahead_;     // how far each score is ahead of its probability
     std::vector<T> numbers_;  // 0, 1, 2...: loading one is quicker than converting it
     Random<T> random_;
-    Index vector_ = 0, read_ = 0, written_ = 0;
+    Lag<T>* lag_ = nullptr;       // of the present tile
+    std::vector<T> last_, next_;  // its values, with room for whole vectors
+    Index tiles_ = 0, vector_ = 0, read_ = 0, written_ = 0;
     std::vector<Sample::Entry> entries_[L];
 };

@@ -131,7 +131,6 @@ double run_pass(const Matrix& x, const Targets& targets, const Pass& pass, Works
                 products.forward(moves, probe);
                 return linearise(tile, {diagonal, moves.z.values});
             });
-            linearise.finish();
         } else {
             Softmax<T> softmax(targets);
             for_tiles([&](const Tile<T>& tile) {

@@ -76,7 +76,7 @@ class Softmax {
     double log_probability(Index j, Index e) const {
         return double(own_scores_[e - first_target_] - top_[j]) - log_[j];
     }
-    double doubt(Index j) const { return scale_[j] * rest_[j]; }
+    double errors(Index j) const { return scale_[j] * rest_[j]; }
 
   private:
     static constexpr int L = kLanes<T>;

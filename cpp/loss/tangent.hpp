@@ -41,19 +41,19 @@ struct Sample {
     }
 };
 
-// The log probabilities at which some rows were last linearised, but for the negligible ones.
+// The log probabilities at which a tile's rows were last linearised, but for the negligible ones.
 template <class T>
 struct Lag {
     std::vector<std::uint16_t> lanes;  // for each vector: those of its lanes that are stored
-    std::vector<T> values, next_values;
+    std::vector<T> values;
 };
 
 // Where the loss is linearised. This outlasts a pass, so that it can lag behind the weights.
 struct Tangent {
     struct How {
-        bool limited;     // whether a probability rises from its last value only as was foreseen
-        double harmless;  // a probability that any may reach at once; at zero, none is remembered
-        double noise;     // divides the leverages
+        bool limited;      // whether a probability rises from its last value only as was foreseen
+        double unchecked;  // a probability that any may reach at once; at zero, none is remembered
+        double noise;      // divides the leverages
         std::uint64_t seed;
         bool classwise;  // whether sparse rows go without a lag, as in wide_rows.hpp
         double caution;  // there, how much of its secant a label's curvature gets
@@ -61,12 +61,12 @@ struct Tangent {
 
     // Of one thread's rows, on cache lines of its own.
     struct alignas(128) Part {
-        std::tuple<Lag<float>, Lag<double>> lag;
+        std::tuple<std::vector<Lag<float>>, std::vector<Lag<double>>> lags;  // by tile
         Sample sample;
-        double doubt = 0;  // the mass outside each row's likeliest class
-        double least = 1;  // of the probabilities in rows with mass
+        double errors = 0;  // the mass outside each row's likeliest class
+        double least = 1;   // of the probabilities in rows with mass
 
-        void restart() { doubt = 0, least = 1, sample.clear(); }
+        void restart() { errors = 0, least = 1, sample.clear(); }
     };
     std::vector<Part> parts;
 
@@ -74,7 +74,7 @@ struct Tangent {
     template <class T>
     void prepare(int count) {
         const bool alike =
-            int(parts.size()) == count && !std::get<Lag<T>>(parts[0].lag).lanes.empty();
+            int(parts.size()) == count && !std::get<std::vector<Lag<T>>>(parts[0].lags).empty();
         if (!alike) parts.assign(count, {});
         how.limited &= alike;
     }

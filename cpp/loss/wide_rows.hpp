@@ -32,7 +32,7 @@ class WideLineariser {
                 to_counts(j, z);
                 draw(z, leverage);
                 for (const Label& label : labels_) z[label.score] = label.residual;
-                part_.doubt += softmax_.doubt(j);
+                part_.errors += softmax_.errors(j);
             } else if (leverage) {
                 std::fill_n(leverage, padded_, T(0));
             }

@@ -8,7 +8,8 @@
 
 struct Request {
     const double *weights, *gradient;  // the latter of the loss alone
-    double trust;       // the most that one weight's step may move a score on its own
+    double radius;      // the most that one weight's step may move a score on its own
+    double ridge;       // more damping, for each squared unit of such a move
     double tolerance;   // the share of the squared residual that may be left
     double usual_gain;  // beyond this, the tolerance tightens in proportion
     double seconds;
@@ -166,7 +167,7 @@ class Model {
     static constexpr T kJitter = sizeof(T) == 8 ? 64 * kEpsilon : 0;
     static constexpr Index kMostProducts = 500;  // for one step; the next goes on from there
     static constexpr double kFreeCycles = 3e5;   // about what Python adds to a step
-    // Damping fades out where a weight's own curvature is this many times what its trust needs.
+    // Damping fades out where a weight's own curvature is this many times what the radius needs.
     static constexpr double kFade = 4;
     // What the next sample may count on, beside the ridge: this share of the damping; this much of
     // l1 times the reach, which a moving weight soon has; and this share of the whole curvature.
@@ -182,20 +183,21 @@ class Model {
     double find_slope() {
         const double *w = request.weights, *g = request.gradient;
         T* r = residual;
-        const double *pulls = g + n_, has_intercept = at.intercept;
+        const double *intercept_slope = g + n_, has_intercept = at.intercept;
         for (Index e = n_; e < n_ + m_; ++e) r[e] = T(-has_intercept * g[e]);
         if (is_smooth) {
             at.for_features([&](Index l, int) {
                 const double l2 = penalty.l2[l], centre = centre_[l];
-                at.support.for_feature(
-                    l, [&](Index e, Index k) { r[e] = T(centre * pulls[k] - g[e] - l2 * w[e]); });
+                at.support.for_feature(l, [&](Index e, Index k) {
+                    r[e] = T(centre * intercept_slope[k] - g[e] - l2 * w[e]);
+                });
             });
             return 0;
         }
         for (Index e = n_; e < n_ + m_; ++e) slope[e] = has_intercept * g[e];
         for (Index l = 0; l < at.support.features; ++l)
             at.support.for_feature(l, [&](Index e, Index k) {
-                slope[e] = g[e] + penalty.l2[l] * w[e] - centre_[l] * pulls[k];
+                slope[e] = g[e] + penalty.l2[l] * w[e] - centre_[l] * intercept_slope[k];
             });
         const auto unless_blocked = [&](Index e, double force) {
             return !limits.empty() && limits[e].blocks(w[e], force) ? 0 : force;
@@ -230,28 +232,30 @@ class Model {
         const double* g = request.gradient;
         hessian_->moments(diagonal, true);
         if (at.intercept) hessian_->moments(mean, false);
-        std::vector<T> inverse(m_), pull(m_);
+        std::vector<T> inverse(m_), intercept_slope(m_);
         double curvature = 0;
         for (Index k = 0; k < m_; ++k) {
             curvature += diagonal[n_ + k];
             if (diagonal[n_ + k] > Metric<T>::kTiny) inverse[k] = 1 / diagonal[n_ + k];
-            if (at.intercept) pull[k] = T(g[n_ + k]);
+            if (at.intercept) intercept_slope[k] = T(g[n_ + k]);
         }
         const double unrest = find_slope();
         T* const leverage = image;
         at.for_features([&](Index l, int) {
-            const double l1 = penalty.l1[l], l2 = penalty.l2[l], reach = at.reach[l];
+            const double l1 = penalty.l1[l], reach = at.reach[l];
+            const double l2 = penalty.l2[l] + request.ridge * reach * reach;
             const T usual =
                 T(l2 + kLassoCurvature * l1 * reach + kLeastCurvature * curvature * reach * reach) +
                 Metric<T>::kTiny;
-            const T pinned = reach > 0 ? 0 : kInfinity<T>, per_slope = T(reach / request.trust);
+            const T pinned = reach > 0 ? 0 : kInfinity<T>, per_slope = T(reach / request.radius);
             const T least = T(l2 + unrest * l1 * per_slope) + Metric<T>::kTiny;
             support.for_feature(l, [&](Index e, Index k) {
                 const T sum = mean[e], centred = sum * inverse[k];
                 const T own = larger(diagonal[e] - centred * sum, T(8 * kEpsilon) * diagonal[e]);
                 const T lacking = request.lacking ? larger(T(request.lacking[e]), T(0)) : 0;
                 const T jitter = kJitter * diagonal[e] + lacking;
-                const T push = residual[e] == 0 ? 0 : std::abs(residual[e] + centred * pull[k]);
+                const T push =
+                    residual[e] == 0 ? 0 : std::abs(residual[e] + centred * intercept_slope[k]);
                 const T needed = push * per_slope;
                 mean[e] = centred;
                 extra[e] =
@@ -270,7 +274,7 @@ class Model {
                     diagonal[e] + (request.lacking ? std::max(request.lacking[e], 0.0) : 0);
             // An intercept may rightly move far against its weights, so it gets only what it lacks.
             const double needed =
-                (std::abs(pull[k]) + (inverse[k] > 0 ? 0 : unsampled)) / request.trust;
+                (std::abs(intercept_slope[k]) + (inverse[k] > 0 ? 0 : unsampled)) / request.radius;
             extra[e] = T(std::max(needed - diagonal[e] / kFade, 0.0)) + kJitter * diagonal[e] +
                        Metric<T>::kTiny;
             diagonal[e] = at.intercept ? diagonal[e] + extra[e] : kInfinity<T>;

@@ -131,10 +131,10 @@ class Descent {
     double step_weight(const Group& group, double least) {
         const Index e = group.first;
         const double x = q_.value(e), slope = q_.slope(e), curvature = q_.curvature(e);
-        const double pull = curvature * x - slope, excess = std::abs(pull) - strength(group);
+        const double linear = curvature * x - slope, excess = std::abs(linear) - strength(group);
         if (x == 0 && excess <= kTie * strength(group)) return 0;
         const double wanted =
-            excess > 0 ? -(slope + std::copysign(strength(group), pull)) / curvature : -x;
+            excess > 0 ? -(slope + std::copysign(strength(group), linear)) / curvature : -x;
         const double step = q_.clip(e, x, wanted), gain = curvature * step * (wanted - step / 2);
         if (gain >= least || excess <= 0 || step != wanted) spent_ += q_.move(e, step);
         return gain;
@@ -144,7 +144,7 @@ class Descent {
     double step_group(const Group& group) {
         const Index first = group.first, size = group.size;
         const double strength = this->strength(group);
-        from_.resize(size), slopes_.resize(size), pulls_.resize(size), metric_.resize(size);
+        from_.resize(size), slopes_.resize(size), linear_.resize(size), metric_.resize(size);
         rooms_.resize(size);
         for (Index k = 0; k < size; ++k)
             from_[k] = q_.value(first + k), slopes_[k] = q_.slope(first + k);
@@ -154,9 +154,9 @@ class Descent {
         for (double stiffness = 1;;) {
             for (Index k = 0; k < size; ++k) {
                 metric_[k] = stiffness * q_.curvature(first + k);
-                const double pull = metric_[k] * from_[k] - slopes_[k];
-                rooms_[k] = std::abs(q_.limit(first + k).towards(pull));
-                pulls_[k] = rooms_[k] > 0 ? std::abs(pull) : 0;
+                const double linear = metric_[k] * from_[k] - slopes_[k];
+                rooms_[k] = std::abs(q_.limit(first + k).towards(linear));
+                linear_[k] = rooms_[k] > 0 ? std::abs(linear) : 0;
             }
             const double radius = shrunk_norm(strength, start);
             for (Index k = 0; k < size; ++k) {
@@ -177,16 +177,16 @@ class Descent {
         }
     }
 
-    // The r >= 0 at which |min(pulls / (metric r + strength), rooms / r)| = 1, by Newton on the
+    // The r >= 0 at which |min(linear / (metric r + strength), rooms / r)| = 1, by Newton on the
     // reciprocal. That is concave but where a bound is met, so bisection stands by.
     double shrunk_norm(double strength, double radius) const {
-        if (norm(pulls_.data(), Index(pulls_.size())) <= strength) return 0;
+        if (norm(linear_.data(), Index(linear_.size())) <= strength) return 0;
         Interval bracket;
         for (int iteration = 0; iteration < 50; ++iteration) {
             double square = 0, rate = 0;
-            for (std::size_t k = 0; k < pulls_.size(); ++k) {
+            for (std::size_t k = 0; k < linear_.size(); ++k) {
                 const double inverse = 1 / (metric_[k] * radius + strength);
-                double ratio = pulls_[k] * inverse, decay = inverse * metric_[k];
+                double ratio = linear_[k] * inverse, decay = inverse * metric_[k];
                 if (ratio * radius > rooms_[k]) decay = 1 / radius, ratio = rooms_[k] * decay;
                 square += ratio * ratio;
                 rate += ratio * ratio * decay;
@@ -293,7 +293,7 @@ class Descent {
     Quadratic<T>& q_;
     const std::vector<Group>& groups_;
     const double softness_;
-    std::vector<double> from_, slopes_, pulls_, metric_, rooms_;
+    std::vector<double> from_, slopes_, linear_, metric_, rooms_;
     Square<double> factor_;
     double spent_ = 0;
 };

@@ -38,10 +38,10 @@ struct ClassModel {
 
     // By coordinate descent. Returns the model's fall.
     double minimise(bool has_intercept) {
-        double pull = 0, total = 0;
-        for (const Row& row : rows) pull += row.residual, total += row.curvature;
+        double intercept_slope = 0, total = 0;
+        for (const Row& row : rows) intercept_slope += row.residual, total += row.curvature;
         const double give = has_intercept ? 1 / total : 0;  // the intercept's inverse curvature
-        for (Weight& weight : weights) centre(weight, pull, total, give);
+        for (Weight& weight : weights) centre(weight, intercept_slope, total, give);
         double gain = 0, response = 0;  // the latter is the rows' curvatures times their moves
         const Index cycles = kUsualCycles + kFreeTerms / Index(terms.size() + 1);
         for (Index cycle = 0; cycle < cycles; ++cycle) {
@@ -49,8 +49,8 @@ struct ClassModel {
             for (Weight& weight : weights) gain += descend(weight, response, total);
             if (!(gain - before > kCalm * gain)) break;
         }
-        intercept_step = -(pull + response) * give;
-        return gain + pull * pull * give / 2;
+        intercept_step = -(intercept_slope + response) * give;
+        return gain + intercept_slope * intercept_slope * give / 2;
     }
 
   private:
@@ -65,13 +65,13 @@ struct ClassModel {
             body(rows[terms[t].row], double(terms[t].value));
     }
 
-    void centre(Weight& weight, double pull, double total, double give) {
+    void centre(Weight& weight, double intercept_slope, double total, double give) {
         double slope = 0, sum = 0, square = 0;
         for_terms(weight, [&](const Row& row, double x) {
             slope += row.residual * x, sum += row.curvature * x, square += row.curvature * x * x;
         });
         weight.mean = sum * give;
-        weight.slope = slope + weight.l2 * weight.value - weight.mean * pull;
+        weight.slope = slope + weight.l2 * weight.value - weight.mean * intercept_slope;
         weight.extra += weight.l2 + kJitter * square + 1e-100;
         weight.curvature = std::max(square - weight.mean * weight.mean * total, 0.0) + weight.extra;
     }

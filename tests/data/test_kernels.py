@@ -220,7 +220,7 @@ def test_a_tiny_loss_keeps_its_digits(scores, layout, single):
         np.testing.assert_allclose([loss, gradient[-1]], expected, rtol=rtol)
         found = data.linearise(weights, plain, gradient, single)
         np.testing.assert_allclose([found.loss, gradient[-1]], expected, rtol=rtol)
-        np.testing.assert_allclose([found.doubt, found.least_probability], p.min(), rtol=rtol)
+        np.testing.assert_allclose([found.errors, found.least_probability], p.min(), rtol=rtol)
 
 
 @precisions
@@ -266,7 +266,7 @@ def check_linearisation(e, found, gradient, p, q, single):
     mass, m = e.mass[:, None], e.shape[2]
     e.check(found.loss, e.loss, single)
     e.check(gradient, e.over_support(e.X, (mass * q - e.counts)[:, -m:]), single)
-    e.check(found.doubt, e.mass @ (1 - p.max(axis=1)), single)
+    e.check(found.errors, e.mass @ (1 - p.max(axis=1)), single)
     e.check(found.least_probability, p[e.mass > 0].min(), single)
     for values in (found.sample.expected, found.sample.weight):
         e.check(e.table(found.sample, values), mass * p, single)
@@ -286,12 +286,12 @@ def test_linearise(layout, dtype, single):
             check_linearisation(e, *e.linearise(single, classwise=True), p, p, single)
 
 
-def limit_rise(last, z, harmless):
+def limit_rise(last, z, unchecked):
     """The next point of linearisation and its tangent at the scores z, from the `last` point."""
-    kept = last * (last > np.minimum(harmless / 8, last.max(axis=1, keepdims=True) / 2))
+    kept = last * (last > np.minimum(unchecked / 8, last.max(axis=1, keepdims=True) / 2))
     level = np.average(z - np.log(last), axis=1, weights=kept, keepdims=True)
     rise, free = z - level - np.log(last), np.exp(np.minimum(z - level, 0))
-    least = np.where((rise > 0) | (kept == 0), np.minimum(free, harmless), free / np.e)
+    least = np.where((rise > 0) | (kept == 0), np.minimum(free, unchecked), free / np.e)
     p = np.maximum(kept * (1 + rise), least)
     p /= p.sum(axis=1, keepdims=True)
     ahead = z - np.log(p)
@@ -301,30 +301,32 @@ def limit_rise(last, z, harmless):
 @precisions
 @dtypes
 @main_layouts
-@pytest.mark.parametrize("harmless", [1e-3, 0.1])
-def test_a_probability_rises_only_as_far_as_was_foreseen(harmless, layout, dtype, single):
+@pytest.mark.parametrize("unchecked", [1e-3, 0.1])
+def test_a_probability_rises_only_as_far_as_was_foreseen(unchecked, layout, dtype, single):
     for e in examples([*FEW_SHAPES, (3000, 70, 3)], layout, dtype):
         p, lags = softmax(e.z, axis=1), []
         # With nothing remembered yet, there is no rise to limit.
-        check_linearisation(e, *e.linearise(single, limited=True, harmless=harmless), p, p, single)
+        check_linearisation(
+            e, *e.linearise(single, limited=True, unchecked=unchecked), p, p, single
+        )
         for _ in range(3):
             e.use(e.weights.values + e.rng.normal(size=e.support.size) / np.sqrt(e.shape[1] / 2))
-            p, q = limit_rise(p, e.z, harmless)
-            found = e.linearise(single, limited=True, harmless=harmless)
+            p, q = limit_rise(p, e.z, unchecked)
+            found = e.linearise(single, limited=True, unchecked=unchecked)
             check_linearisation(e, *found, p, q, single)
             lags.append(np.abs(p - softmax(e.z, axis=1)).max())
         assert max(lags) > 1e-4 or len(e.X) == 1
         p = softmax(e.z, axis=1)
-        check_linearisation(e, *e.linearise(single, harmless=harmless), p, p, single)
+        check_linearisation(e, *e.linearise(single, unchecked=unchecked), p, p, single)
 
 
-def test_a_harmless_probability_of_zero_forgets_the_last_point():
+def test_an_unchecked_probability_of_zero_forgets_the_last_point():
     e = example((40, 5, 3))
-    e.linearise(harmless=0.01)
-    e.linearise(harmless=0.0)
+    e.linearise(unchecked=0.01)
+    e.linearise(unchecked=0.0)
     e.use(-3 * e.weights.values)
     p = softmax(e.z, axis=1)
-    check_linearisation(e, *e.linearise(limited=True, harmless=0.01), p, p, False)
+    check_linearisation(e, *e.linearise(limited=True, unchecked=0.01), p, p, False)
 
 
 def thinly(e, single, seed):
@@ -549,11 +551,20 @@ class Quadratic:
             *(intercept, single, 0.0, e.data.workspace),
         )
 
-    def solve(self, tolerance, trust=np.inf, seconds=np.inf, **outputs):
+    def solve(self, tolerance, radius=np.inf, seconds=np.inf, **outputs):
         """The step, its gain, and whether the tolerance was met."""
         step, given = garbage(len(self.gradient)), (self.e.weights.values, self.gradient)
         gain, solved, *_ = self.native.solve(
-            self.sample.weighted, *given, trust, tolerance, np.inf, seconds, step, None, **outputs
+            self.sample.weighted,
+            *given,
+            radius,
+            0.0,
+            tolerance,
+            np.inf,
+            seconds,
+            step,
+            None,
+            **outputs,
         )
         return step, gain, solved
 

@@ -228,8 +228,8 @@ class TestCluster:
         expected, killed, record = Model(alpha=6, l1_ratio=1).fit(X, y), [], Monitor.record
         processes = client.run(os.getpid)
 
-        def record_and_kill(monitor, *arguments):
-            record(monitor, *arguments)
+        def record_and_kill(monitor, *arguments, **details):
+            record(monitor, *arguments, **details)
             if monitor.iterations >= 2 and not killed:
                 held = client.has_what()
                 killed.append(max(held, key=lambda worker: len(held[worker])))

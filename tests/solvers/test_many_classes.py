@@ -16,9 +16,8 @@ from pianomlr._data import LocalData, Support, Weights
 from pianomlr._fitting.options import Options
 from pianomlr._fitting.training_data import training_data
 from pianomlr._objective import duality
-from pianomlr._objective.loss import Loss
-from pianomlr._solvers.newton.classwise import ClassSearch
-from pianomlr._solvers.newton.controls import Controls
+from pianomlr._solvers.sampled.classwise import ClassSearch
+from pianomlr._solvers.sampled.model import Point
 
 Lasso = partial(PianoClassifier, l1_ratio=1, sparse_coef=True, n_jobs=1)
 
@@ -134,7 +133,8 @@ def test_only_the_classes_that_overshoot_are_cut_back(l1_ratio, share):
     problem = Options(alpha=0.1, l1_ratio=l1_ratio).problem(training_data(*documents(n, d, m))[0])
     support = Support(d, m, np.flatnonzero(rng.random(d * m) < share))
     start = Weights(support, np.zeros(support.size))
-    point = Loss(problem).first(start, n, 0.1)
+    loss = problem.data.gradient(start, first := np.empty(support.size))
+    point = Point(start, loss, loss, first)
     score, gradient = np.append(support.score, np.arange(m)), np.empty(support.size)
     step = -problem.penalty.steepest(start, point.gradient) / 10 * np.where(score == 7, 50, 1)
     search = ClassSearch(problem.penalty, point, step)
@@ -294,17 +294,10 @@ def test_a_wide_lasso_may_have_only_intercepts_to_fit(tol):
     assert np.abs(residuals.sum(axis=0)).max() < 100 * tol**0.5
 
 
-def test_cuts_leave_a_ridge_balanced_on_rows_that_are_made_dense(spy):
+def test_cuts_leave_a_ridge_balanced(spy):
     rng, y, cuts = np.random.default_rng(0), np.arange(520) % 260, []
-    X = sparse.csr_array(rng.exponential(size=(520, 6)) ** 3)
+    X = sparse.csr_array(rng.exponential(size=(520, 6)) ** 3 * (rng.random((520, 6)) < 0.4))
     spy(ClassSearch, "shorten", lambda was_cut, *_: cuts.append(was_cut))
-    found = pianomlr.path(X, y, alphas=np.geomspace(1e3, 0.1, 6), l1_ratio=0, n_jobs=1)
+    model = PianoClassifier(1e-3, n_jobs=1).fit(X, y)
     assert any(cuts)
-    assert max(np.abs(coef.sum(axis=0)).max() for coef in found.coefs[1:]) < 1e-9
-
-
-@pytest.mark.parametrize(("entries", "factor"), [(1000, 0.5), (10**7, 1)])
-def test_a_cut_refines_the_sample_unless_that_is_large(entries, factor):
-    controls = Controls.for_problem(Options().problem(training_data(*documents(900, 60, 300))[0]))
-    controls.after_cut(entries)
-    assert controls.for_neighbour().noise == controls.most_noise == factor * Controls.noise
+    assert np.abs(model.coef_.sum(axis=0)).max() < 1e-9

@@ -41,7 +41,7 @@ def test_the_scale_is_logarithmic(distances, ending, capsys):
 @pytest.mark.parametrize("l1_ratio", [0, 1])
 def test_estimates_follow_the_true_distance_in_any_unit(l1_ratio, monkeypatch):
     shown = []
-    monkeypatch.setattr(FitProgress, "show", lambda _, *figures: shown.append(figures[1:]))
+    monkeypatch.setattr(FitProgress, "show", lambda _, *figures: shown.append(figures[1:3]))
     model = PianoClassifier(1e6, l1_ratio=l1_ratio, verbose=1).fit(X, Y, sample_weight=1e6)
     objectives, left = np.transpose(shown[1:])
     assert (left > (objectives - model.objective_) / 30).all()

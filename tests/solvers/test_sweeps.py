@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from pianomlr import PianoClassifier
 from pianomlr._fitting.options import Options
 from pianomlr._fitting.training_data import training_data
-from pianomlr._solvers.newton.sweeps import Sweeps, sweeps_pay
+from pianomlr._solvers.sampled.sweeps import Sweeps, sweeps_pay
 
 N, D, M = 1203, 400, 300
 

@@ -301,7 +301,7 @@ class TestHistory:
         """That a history holds what was recorded, as it was recorded, and never rises."""
         records = {}
 
-        def note(_, monitor, *__):
+        def note(_, monitor, *__, **___):
             _, seen = records.setdefault(id(monitor), (monitor, []))
             assert monitor.objectives[:-1] == seen
             seen.append(monitor.objectives[-1])

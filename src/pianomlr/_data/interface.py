@@ -12,11 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._runtime.kernels import native
-from .._runtime.types import Floats, Indices
+from .._runtime.types import Floats, Indices, Matrix
 from .support import Weights
+from .targets import Targets
 
 _PROBABILITY_WORK = 20.0  # multiplications that take as long as one probability
 _MANY_SCORES = 256  # beyond which a vector of rows for each score no longer stays in cache
+_SOME_SCORES = 64  # which are enough where there are more weights than values, as in text
 
 
 @dataclass(frozen=True)
@@ -43,24 +45,18 @@ class Summary:
             *(each[features] for each in (self.mean, self.variance, self.low, self.high))
         )
 
-    def scaled(self, scale: Floats) -> Summary:
-        """By positive factors."""
-        return Summary(
-            self.mean * scale, self.variance * scale**2, self.low * scale, self.high * scale
-        )
-
 
 class Tangent(NamedTuple):
     """How to linearise the loss. The data remembers the probabilities at which it last did."""
 
-    limited: bool  # whether a probability rises from its last value only as the model foresaw
-    harmless: float  # a probability that any may reach at once; at zero, none is remembered
+    limited: bool = False  # whether a probability rises from its last value only as was foreseen
+    unchecked: float = 0.0  # a probability that any may reach at once; at zero, none is remembered
     # An entry is sampled with a chance of its expected count times its score under these weights,
     # with (X - centre)^2 for X, over `noise`. Without them, all are.
-    leverage: Floats | None
-    noise: float
-    centre: Floats
-    seed: int
+    leverage: Floats | None = None
+    noise: float = 1.0
+    centre: Floats = np.empty(0)
+    seed: int = 0
     probe: Floats | None = None  # the square of its score under these adds to that leverage
     classwise: bool = False  # for wide rows: neither a lag nor a probe, but the next two
     caution: float = 0.0  # how much of its secant an unlikely label's curvature gets
@@ -94,7 +90,7 @@ class Sample(NamedTuple):
 
 class Linearisation(NamedTuple):
     loss: float
-    doubt: float  # the mass outside each row's likeliest class
+    errors: float  # that the model expects: the mass outside each row's likeliest class
     least_probability: float
     sample: Sample
 
@@ -145,7 +141,8 @@ class Data(ABC):
     @property
     def is_wide(self) -> bool:
         """Sparse rows with so many classes that each class meets any other only here and there."""
-        return self.is_sparse and self.n_scores > _MANY_SCORES
+        is_thin = self.entries < self.n_features * self.n_scores
+        return self.is_sparse and self.n_scores > (_SOME_SCORES if is_thin else _MANY_SCORES)
 
     @property
     @abstractmethod
@@ -163,20 +160,25 @@ class Data(ABC):
         """
 
     @abstractmethod
-    def rearranged(self, order: Indices, scale: Floats, single: bool) -> Data:
-        """The same rows with all the features in this `order`, and then multiplied by `scale`."""
+    def mapped(self, change: Callable[[Matrix], Matrix]) -> Data:
+        """The same rows with other columns, which `change` makes of any block of X."""
 
     def densified(self) -> Data:
         """The same rows, as a dense copy where that can be had."""
         return self
 
-    @abstractmethod
-    def with_one_score(self) -> Data:
-        """The same two-class rows, on the difference of the two scores."""
+    @property
+    def compressed(self) -> Data:
+        """The same rows, as a sparse copy if that can be had and they are mostly zeros."""
+        return self
 
     @abstractmethod
-    def reweighted(self, factor: float) -> Data:
-        """The same rows, all weighing `factor` times as much."""
+    def retargeted(self, change: Callable[[Targets], Targets]) -> Data:
+        """The same rows with other targets, in which the rows keep their shares of the mass."""
+
+    def with_one_score(self) -> Data:
+        """The same two-class rows, on the difference of the two scores."""
+        return self.retargeted(Targets.with_one_score)
 
     @abstractmethod
     def gradient(self, weights: Weights, out: Floats, single: bool = False) -> float:

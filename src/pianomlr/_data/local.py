@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -19,6 +18,7 @@ from .targets import Targets
 
 _BLOCK_VALUES = 2**18  # of the arrays that NumPy builds for a block of rows
 _SMALL_BYTES = 2**24
+_SPARSE = 0.1  # of the values: with fewer nonzeros, a sparse pass is at least twice as fast
 
 
 class LocalData(Data):
@@ -73,22 +73,11 @@ class LocalData(Data):
         kind = SparseData if sparse.issparse(X) else DenseData
         return kind(X, self.targets, self.workspace, summary)
 
-    def rearranged(self, order: Indices, scale: Floats, single: bool) -> LocalData:
-        X, factors = self.X[:, order], scale.astype(np.float32 if single else np.float64)
-        if self.is_sparse:
-            X.data = X.data * factors[X.indices]
-            X.sort_indices()
-        else:
-            X = np.multiply(X, factors, order="C")
-        summary = self._summary and self._summary.columns(order).scaled(scale)
-        return type(self)(X, self.targets, self.workspace, summary)
+    def mapped(self, change: Callable[[Matrix], Matrix]) -> LocalData:
+        return type(self)(change(self.X), self.targets, self.workspace)
 
-    def with_one_score(self) -> LocalData:
-        return type(self)(self.X, self.targets.with_one_score(), self.workspace, self._summary)
-
-    def reweighted(self, factor: float) -> LocalData:
-        targets = replace(self.targets, count=factor * self.targets.count)
-        return type(self)(self.X, targets, self.workspace)
+    def retargeted(self, change: Callable[[Targets], Targets]) -> LocalData:
+        return type(self)(self.X, change(self.targets), self.workspace, self._summary)
 
     def gradient(
         self, weights: Weights, out: Floats, single: bool = False, normalisers: Floats | None = None
@@ -232,6 +221,23 @@ class DenseData(LocalData):
 
     def _select(self, features: Indices, dtype: Any, may_densify: bool) -> Matrix:
         return self._dense_columns(features, np.empty(0, np.int32), dtype)
+
+    @property
+    def compressed(self) -> LocalData:
+        return self._compressed or self
+
+    @cached_property
+    def _compressed(self) -> LocalData | None:
+        X, (n, d) = self.X, self.X.shape
+        some = X[:: max(X.size // _BLOCK_VALUES, 1)]
+        if isinstance(X.base, np.memmap) or np.count_nonzero(some) > _SPARSE * some.size:
+            return None
+        blocks = (np.flatnonzero(X[rows] != 0) + rows.start * d for rows in self.row_blocks(d))
+        row, column = np.divmod(np.concatenate(list(blocks)), d)
+        table = X[row, column], column.astype(np.int32), row.searchsorted(np.arange(n + 1))
+        return SparseData(
+            sparse.csr_array(table, (n, d)), self.targets, self.workspace, self._summary
+        )
 
     def dense_rows(self, rows: slice) -> Floats:
         return np.ascontiguousarray(self.X[rows], dtype=np.float64)

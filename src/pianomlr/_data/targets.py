@@ -48,6 +48,14 @@ class Targets:
         offset = None if self.offset is None else np.diff(self.offset, axis=1)
         return replace(self, n_scores=1, offset=offset)
 
+    def scaled(self, factor: float) -> Targets:
+        return replace(self, count=factor * self.count)
+
+    def merged(self, group: Indices) -> Targets:
+        """With one class for each group of classes, and no offsets."""
+        members = sparse.eye_array(int(group.max()) + 1, format="csr")[group]
+        return Targets.from_table(self.table @ members)
+
     def take(self, rows: Indices) -> Targets:
         offset = None if self.offset is None else self.offset[rows]
         return replace(Targets.from_table(self.table[rows]), n_scores=self.n_scores, offset=offset)

@@ -169,21 +169,11 @@ class ShardedData(Data):
         )
         return self._derived(partial(_columns, features=features, single=single), census)
 
-    def rearranged(self, order: Indices, scale: Floats, single: bool) -> ShardedData:
-        census = replace(
-            self._census,
-            column_entries=self._census.column_entries[order],
-            summary=self.summary.columns(order).scaled(scale),
-        )
-        return self._derived(partial(_rearranged, order=order, scale=scale, single=single), census)
+    def mapped(self, change: Callable[[Matrix], Matrix]) -> ShardedData:
+        return self._derived(partial(_mapped, change=change), None)
 
-    def with_one_score(self) -> ShardedData:
-        return self._derived(_with_one_score, replace(self._census, n_scores=1))
-
-    def reweighted(self, factor: float) -> ShardedData:
-        totals, least = factor * self.class_totals, factor * self.least_count
-        census = replace(self._census, class_totals=totals, least_count=least)
-        return self._derived(partial(_reweighted, factor=factor), census)
+    def retargeted(self, change: Callable[[Targets], Targets]) -> ShardedData:
+        return self._derived(partial(_retargeted, change=change), None)
 
     def gradient(self, weights: Weights, out: Floats, single: bool = False) -> float:
         answers = self._ask_at(weights, partial(_gradient, single=single))
@@ -207,13 +197,13 @@ class ShardedData(Data):
             orders = enumerate(zip(self._quota.allowances, self._store.held, strict=True))
             answers = self._ask_at(weights, question, list(map(self._cluster.message, orders)))
             sums, parts = self._cluster.reduce_and_gather(_add_each, answers)
-            loss, doubt, least, out[:], lacking, sizes = sums
+            loss, errors, least, out[:], lacking, sizes = sums
             self._quota.learn(sizes, tangent)
             if all(parts):
                 sample = self._store.joined(parts)
                 if tangent.finds_lacking:
                     sample = sample._replace(lacking=np.array(lacking))
-                return Linearisation(float(loss), float(doubt), min(least), sample)
+                return Linearisation(float(loss), float(errors), min(least), sample)
             # Without a lag, the same noise draws the same sample, whose parts now have room.
             noise, tangent = tangent.noise, tangent._replace(limited=False)
             del parts
@@ -255,7 +245,7 @@ class ShardedData(Data):
         gradient = np.concatenate([np.concatenate(values)[order], in_play[support.n_weights :]])
         return Scan(loss, Weights(Support(d, m, listed[order]), gradient), largest, squares**0.5)
 
-    def _derived(self, change: Callable[[LocalData], Shard], census: Census) -> ShardedData:
+    def _derived(self, change: Callable[[LocalData], Shard], census: Census | None) -> ShardedData:
         shards = self._cluster.keep(self._ask(change))
         return ShardedData(self._cluster, shards, census, homes=self._homes)
 
@@ -312,16 +302,12 @@ def _columns(data: LocalData, features: Indices, single: bool) -> Shard:
     return Shard(data.columns(features, single and not data.is_sparse).X, data.targets)
 
 
-def _rearranged(data: LocalData, order: Indices, scale: Floats, single: bool) -> Shard:
-    return Shard(data.rearranged(order, scale, single).X, data.targets)
+def _mapped(data: LocalData, change: Callable[[Matrix], Matrix]) -> Shard:
+    return Shard(change(data.X), data.targets)
 
 
-def _with_one_score(data: LocalData) -> Shard:
-    return Shard(data.X, data.targets.with_one_score())
-
-
-def _reweighted(data: LocalData, factor: float) -> Shard:
-    return Shard(data.X, data.reweighted(factor).targets)
+def _retargeted(data: LocalData, change: Callable[[Targets], Targets]) -> Shard:
+    return Shard(data.X, change(data.targets))
 
 
 def _gradient(data: LocalData, weights: Weights, single: bool) -> tuple[float, Floats]:
@@ -342,10 +328,10 @@ def _linearise(
     tangent = tangent._replace(seed=tangent.seed + (number << 32))  # each shard draws its own
     if held.shard != name_of(data):  # another copy took the last step, so this one's lag is stale
         tangent = tangent._replace(limited=False)
-    loss, doubt, least, sample = data.linearise(weights, tangent, gradient, single)
+    loss, errors, least, sample = data.linearise(weights, tangent, gradient, single)
     size, part = part_within(allowance, data, sample, held)
     lacking = 0.0 if sample.lacking is None else sample.lacking
-    return (loss, doubt, [least], gradient, lacking, [size]), part
+    return (loss, errors, [least], gradient, lacking, [size]), part
 
 
 def _normalisers(data: LocalData, weights: Weights) -> Floats:

@@ -6,7 +6,6 @@ from os import PathLike
 from .._data import Weights
 from .._inference.wald import SELECTED, infer
 from .._objective.problem import Problem
-from .._runtime.memory import SPARSE_ADVICE, require_memory
 from .._solvers.firth import solve_firth
 from .._solvers.monitor import Monitor
 from .._solvers.registry import run
@@ -46,7 +45,7 @@ def fit(
     solution = relaxed(data, options, solution, monitor, relax)
 
     weights = solution.weights
-    coef = weights.sparse_coef() if problem.frugal else weights.dense_coef()
+    coef = weights.sparse_coef() if problem.sparse_coef else weights.dense_coef()
     return Record(
         *over_all_classes(coef, centred(weights.intercepts), classes, problem, options.bounds),
         classes.labels,
@@ -63,5 +62,5 @@ def fit(
 
 
 def require_dense_coef(problem: Problem) -> None:
-    if not problem.frugal:
-        require_memory(8.0 * problem.everything.size, "A dense coef_", SPARSE_ADVICE)
+    if not problem.sparse_coef:
+        problem.require_memory(8.0 * problem.everything.size, "A dense coef_")

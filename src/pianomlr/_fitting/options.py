@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 from sklearn.utils import check_random_state
 
 from .._data import Data
-from .._estimators.class_bounds import ClassBounds
 from .._objective.penalty import ColumnGroupPenalty, GroupPenalty, Penalty
 from .._objective.problem import Problem
 from .._runtime.types import Indices
@@ -21,6 +20,7 @@ from .._solvers.monitor import Monitor
 from .._solvers.registry import SOLVERS
 from .._validation.arguments import check_choice, check_flag, check_number
 from .._validation.per_feature import Features, as_factors, as_groups
+from .class_bounds import ClassBounds
 from .training_data import Training
 
 

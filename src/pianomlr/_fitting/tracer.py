@@ -11,7 +11,7 @@ from .._runtime.types import Floats, Indices
 from .._solvers import factored
 from .._solvers.fits import Fits
 from .._solvers.monitor import Monitor, Solution
-from .._solvers.path import Station, certified, next_station, null_station
+from .._solvers.path import PathPoint, certified, next_point, null_point
 from .._solvers.registry import run
 from .options import Options
 
@@ -42,9 +42,9 @@ class Tracer:
         return replace(self.options, sparse_coef=True, **changes).problem(self.data)
 
     @cached_property
-    def null(self) -> Station:
+    def null(self) -> PathPoint:
         """The fit without penalised weights, at the least alpha of a lasso that gives it."""
-        return null_station(self.problem(alpha=1.0, l1_ratio=1.0), self.limits)
+        return null_point(self.problem(alpha=1.0, l1_ratio=1.0), self.limits)
 
     @property
     def largest_alpha(self) -> float:
@@ -55,7 +55,7 @@ class Tracer:
     def along_alphas(
         self,
         alphas: Floats,
-        after: Station | None = None,
+        after: PathPoint | None = None,
         show: Callable[[int], object] | None = None,
     ) -> Iterator[Fits]:
         """`after` is a fit to go on from. Now and then, `show` is told how far a long run is."""
@@ -64,7 +64,7 @@ class Tracer:
             yield proven
             if (done := len(proven)) == len(alphas):
                 return
-            past += [Station(alphas[i], proven.solution(i), None) for i in range(done)[-2:]]
+            past += [PathPoint(alphas[i], proven.solution(i), None) for i in range(done)[-2:]]
         yield from self._one_by_one(alphas[done:], past)
 
     def along_sizes(self, sizes: Indices) -> Iterator[Fits]:
@@ -76,7 +76,7 @@ class Tracer:
             yield _alone(problem, fit, monitor)
 
     def _at_once(
-        self, alphas: Floats, after: Station | None, show: Callable[[int], object] | None
+        self, alphas: Floats, after: PathPoint | None, show: Callable[[int], object] | None
     ) -> Fits | None:
         if self.options.solver != "auto" or not len(alphas):
             return None
@@ -92,21 +92,21 @@ class Tracer:
             problem, start, alphas, self.limits, room, show, self._held_out
         )
 
-    def _one_by_one(self, alphas: Floats, past: list[Station]) -> Iterator[Fits]:
+    def _one_by_one(self, alphas: Floats, past: list[PathPoint]) -> Iterator[Fits]:
         options, largest = self.options, self.largest_alpha
-        past = [station for station in past if station.alpha < largest][-2:]
+        past = [point for point in past if point.alpha < largest][-2:]
         past = past or [self.null._replace(alpha=largest)]
         for alpha in alphas.tolist():
             problem, monitor = self.problem(alpha=alpha), replace(self.limits)
             if options.solver != "auto":
                 fit = run(options.solver, problem, past[-1].solution.weights, monitor)
-                past = [Station(alpha, fit, None)]
+                past = [PathPoint(alpha, fit, None)]
             elif alpha * options.l1_ratio > 0 and alpha >= largest:
                 fit = certified(problem, self.null)
                 if options.prove and not fit.gap <= options.tol * fit.objective:
                     fit = run("auto", problem, fit.weights, monitor)
             else:
-                past = [past[-1], next_station(problem, alpha, past, monitor)]
+                past = [past[-1], next_point(problem, alpha, past, monitor)]
                 fit = past[-1].solution
             yield _alone(problem, fit, monitor)
 

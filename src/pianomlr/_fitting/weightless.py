@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._estimators.class_bounds import ClassBounds
 from .._objective.problem import Problem
 from .._runtime.types import Floats, Mask, Matrix
 from .._validation.classes import Classes
+from .class_bounds import ClassBounds
 
 _LOG_ODDS = -40.0  # at most, against the likeliest class: less than rounding takes from 1
 

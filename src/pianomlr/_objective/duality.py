@@ -14,9 +14,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .._data import Scan, Weights
+from .._data import Scan, Support, Weights
 from .._runtime.types import Floats, Indices
-from .loss import Point
 from .problem import Problem
 
 _ROUNDING = 16 * float(np.finfo(np.float64).eps)  # of a gradient, as a share of its terms
@@ -34,22 +33,62 @@ def duality_gap(problem: Problem, weights: Weights, scan: Scan, objective: float
     return _gap_within_rounding(problem, weights, scan, objective)
 
 
-def gap_of_step(problem: Problem, point: Point, image: Floats, rises: Floats) -> float:
-    """From the probabilities P (1 + rise) that a step on the unweighted sample foresees, whose
-    gradient is the loss's plus `image`. NaN unless they are a dual point."""
-    if not rises.min(initial=0) > -1:
+def gap_on_support(
+    problem: Problem, weights: Weights, objective: float, loss: float, gradient: Floats
+) -> float:
+    """Of the problem that has only the weights of this support, over which the `gradient` is."""
+    return duality_gap(
+        problem, weights, _scan_of(problem, weights.support, loss, gradient), objective
+    )
+
+
+def gap_of_step(
+    problem: Problem,
+    weights: Weights,
+    objective: float,
+    loss: float,
+    gradient: Floats,
+    expected: Floats,
+    rises: Floats,
+) -> float:
+    """Likewise, from the probabilities P (1 + rise) that a Newton step foresees, and the `gradient`
+    under those. NaN unless they are a dual point. Under separation some rise is -1."""
+    if not rises.min(initial=0) > (-0.5 if problem.free.any() else -1):
         return np.nan
-    divergence = float(point.sample.expected @ ((1 + rises) * np.log1p(rises) - rises))
-    scan = Scan(point.loss - divergence, Weights(point.weights.support, point.gradient + image))
-    scan = problem.penalty.relieved(point.weights, scan)
-    return _gap_within_rounding(problem, point.weights, scan, point.value)
+    divergence = float(expected @ ((1 + rises) * np.log1p(rises) - rises))
+    scan = _scan_of(problem, weights.support, loss - divergence, gradient)
+    return _gap_within_rounding(
+        problem, weights, problem.penalty.relieved(weights, scan), objective
+    )
+
+
+def is_screened(problem: Problem, support: Support, scan: Scan, gap: float) -> bool:
+    """Whether a `gap` on the support holds for all weights, given the `scan` at the same point.
+
+    The probabilities are within sqrt(gap) of the support's optimum, which limits how far the other
+    gradients can move: the gap safe rule of Ndiaye, Fercoq, Gramfort and Salmon (2017).
+    """
+    if not gap < np.inf:
+        return False
+    thresholds = problem.thresholds
+    drift = problem.scale * np.sqrt(gap * problem.data.class_totals.sum())
+    drift += np.abs(problem.centre) * np.linalg.norm(scan.gradient.intercepts)
+    shares, is_open = problem.penalty.pooled(drift / thresholds), support.counts < support.n_scores
+    if (is_open & (shares >= 1)).any():
+        return False
+    room = np.where(is_open, 1 - shares, np.inf) * thresholds
+    if scan.largest is not None and (scan.largest > room).any():
+        return False
+    return support.holds(problem.penalty.exceeding(scan, room)[0])
 
 
 def ridge_bound(problem: Problem, weights: Weights, gradient: Weights) -> float:
     """The most that weights under a ridge have left to gain, if the intercepts are right."""
     support, l2 = weights.support, problem.penalty.l2
     if not support.is_full:
-        return 0.0
+        slope = problem.centre[support.feature] * gradient.intercepts[support.score]
+        slope -= (gradient.values + problem.penalty.ridge_gradient(weights))[: support.n_weights]
+        return float(support.per_feature(slope**2) @ (0.5 / np.where(l2 > 0, l2, np.inf)))
     squares = np.empty(len(l2))
     for part in support.feature_blocks():
         own = weights.dense_coef().T[part]
@@ -65,6 +104,16 @@ def gradient_error(problem: Problem, objective: float) -> Floats:
     """For each feature. The residuals' sizes sum to no more than about the objective."""
     summary = problem.data.summary
     return _ROUNDING * objective * np.sqrt(summary.variance + summary.mean**2)
+
+
+def _scan_of(problem: Problem, support: Support, loss: float, gradient: Floats) -> Scan:
+    """As if the gradient were zero outside the support."""
+    scan = Scan(loss, Weights(support, gradient))
+    if support.is_full and support.n_features:
+        return scan
+    if problem.penalty.bounds is not None and support.n_features:
+        return Scan(loss, Weights(problem.everything, scan.gradient.on(problem.everything)))
+    return scan._replace(largest=np.zeros(support.n_features), norms=scan.feature_norms())
 
 
 def _gap_within_rounding(problem: Problem, weights: Weights, scan: Scan, objective: float) -> float:
@@ -126,7 +175,11 @@ def _gap(problem: Problem, weights: Weights, scan: Scan, objective: float) -> fl
     limit = 1 / max(1 + np.max(over / data.class_totals), _ratio(unlisted, l1).max(initial=0))
     l1 = penalty.allotted(sizes, l1)
     if penalty.grouped or support.is_full:
-        sizes, l1, l2 = sizes.reshape(len(l1), -1), l1[:, None], l2[:, None]
+        sizes, l1, l2 = (
+            sizes.reshape(len(l1), sizes.size // max(len(l1), 1)),
+            l1[:, None],
+            l2[:, None],
+        )
     else:
         l1, l2 = l1[support.feature], l2[support.feature]
 
@@ -175,7 +228,7 @@ def _contenders(problem: Problem, scan: Scan, over: Floats, under: Floats) -> In
         return None
     slack = _slack(problem, over, under)
     if penalty.grouped:
-        ratios = penalty.pooled((scan.feature_norms() + slack) / problem.hurdle)
+        ratios = penalty.pooled((scan.feature_norms() + slack) / problem.thresholds)
         features = np.flatnonzero((ratios >= 1) | (penalty.l1 == 0))
     else:
         features = np.unique(scan.exceeding(penalty.l1 - slack)[0] // problem.data.n_scores)

@@ -76,8 +76,8 @@ class Penalty:
             return gradient
         support, n = weights.support, weights.support.n_weights
         w, g, l1 = weights.values[:n], gradient[:n], self.l1[support.feature]
-        size, pull = self.sizes(support, w), self.dual_sizes(support, g)
-        at_zero = g * np.maximum(pull - l1, 0) / np.where(pull > 0, pull, 1)
+        size, slope = self.sizes(support, w), self.dual_sizes(support, g)
+        at_zero = g * np.maximum(slope - l1, 0) / np.where(slope > 0, slope, 1)
         elsewhere = g + l1 * w / np.where(size > 0, size, 1)
         return np.concatenate([np.where(size > 0, elsewhere, at_zero), gradient[n:]])
 
@@ -134,7 +134,7 @@ class Penalty:
         """Each feature's part of its unit's l1, where its gradient has this norm."""
         return l1
 
-    def pulls(self, scan: Scan) -> Floats:
+    def dual_norms(self, scan: Scan) -> Floats:
         """For each feature, the least l1 that holds its zeros against this gradient."""
         if scan.largest is not None:
             return scan.largest
@@ -160,7 +160,7 @@ class GroupPenalty(Penalty):
     def per_unit(self, support: Support, values: Floats) -> Floats:
         return support.per_feature(values)[support.feature]
 
-    def pulls(self, scan: Scan) -> Floats:
+    def dual_norms(self, scan: Scan) -> Floats:
         return scan.feature_norms()
 
     def exceeding(self, scan: Scan, threshold: Floats) -> tuple[Indices, Floats]:
@@ -217,7 +217,7 @@ class ColumnGroupPenalty(GroupPenalty):
         shares = norms / np.where(l1 > 0, l1, np.inf)
         return np.divide(norms, self.pooled(shares), out=l1.copy(), where=shares > 0)
 
-    def pulls(self, scan: Scan) -> Floats:
+    def dual_norms(self, scan: Scan) -> Floats:
         return self._holding(scan.feature_norms())
 
     def exceeding(self, scan: Scan, threshold: Floats) -> tuple[Indices, Floats]:

@@ -3,19 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from .._data import Data, Scan, Support, Weights
+from .._data import Data, Scan, Support, Targets, Weights
 from .._runtime.kernels import native
+from .._runtime.memory import SPARSE_ADVICE, require_memory
 from .._runtime.types import Floats, Indices, Mask
 from .penalty import Penalty
-
-_SINGLE_WORK = 3e6  # multiplications in a pass
-# Float32 values count as this much larger, so that a precise one of the same point is not above.
-_SINGLE_ERROR = 1e-6
-SINGLE_NOISE = 3e-8  # by which two of them may differ at one point
 
 
 @dataclass(frozen=True)
@@ -25,7 +21,7 @@ class Problem:
     data: Data
     penalty: Penalty
     intercept: bool
-    frugal: bool = False  # never hold a large array of features x classes
+    sparse_coef: bool = False  # never hold a large array of features x classes
     is_rounded: bool = False  # the data is a float32 copy
 
     @cached_property
@@ -55,33 +51,17 @@ class Problem:
         return np.asarray((self.penalty.l1 == 0) & (self.penalty.l2 == 0) & (self.reach > 0))
 
     @cached_property
-    def hurdle(self) -> Floats:
+    def thresholds(self) -> Floats:
         """The gradient that a feature's zeros must exceed to move; infinite if none competes."""
         return np.where((self.penalty.l1 > 0) & (self.reach > 0), self.penalty.l1, np.inf)
 
     @cached_property
     def streams(self) -> bool:
         """Whether a scan takes a few classes at a time, and never holds the whole gradient."""
-        data, large = self.data, self.frugal and self.everything.size > 2**22
+        data, large = self.data, self.sparse_coef and self.everything.size > 2**22
         if self.penalty.bounds is not None:  # the largest gradients may be those that bounds bear
             return False
         return data.n_scores > 1 and (large or data.is_wide)
-
-    @cached_property
-    def suits_single(self) -> bool:
-        """Float32 pays on large problems, and is safe where scales and offsets are moderate."""
-        data, total = self.data, self.data.class_totals.sum()
-        # A column too small for its weights to move does no harm.
-        moves = (self.reach * total > self.penalty.l1) & (
-            self.reach**2 * total > 1e-12 * self.penalty.l2
-        )
-        if data.work_per_score * (data.n_scores + 4) < _SINGLE_WORK or self.free.any():
-            return False
-        scale = self.scale[moves]
-        moderate = (
-            (scale > 1e-9).all() and (data.summary.extent < 1e8).all() and 1e-4 < total < 1e12
-        )
-        return bool(moderate and (np.abs(self.centre[moves]) <= 30 * scale).all())
 
     def shift(self, single: bool) -> Floats:
         """What kernels take off the columns to save digits. Sparse ones must keep their zeros."""
@@ -117,6 +97,12 @@ class Problem:
             threshold = np.full(self.data.n_features, np.inf)
         return self.data.scan(weights, threshold, quota, single)
 
+    def require_memory(self, needed: float, task: str) -> None:
+        """Or refuses the task, with the likely cause."""
+        classes, rows = len(self.data.class_totals), self.data.n_rows
+        cause = f"y has {classes:,} classes in {rows:,} rows, so it looks like a row id. "
+        require_memory(needed, task, cause * (classes > rows / 2) + SPARSE_ADVICE)
+
     def columns(self, features: Indices, single: bool = False) -> Problem:
         data, penalty = self.data.columns(features, single), self.penalty.columns(features)
         return replace(self, data=data, penalty=penalty, is_rounded=single)
@@ -125,7 +111,8 @@ class Problem:
         """With `factor` times the objective."""
         l1, l2, l0 = factor * np.array([self.penalty.l1, self.penalty.l2, self.penalty.l0])
         penalty = replace(self.penalty, l1=l1, l2=l2, l0=l0)
-        return replace(self, data=self.data.reweighted(factor), penalty=penalty)
+        data = self.data.retargeted(partial(Targets.scaled, factor=factor))
+        return replace(self, data=data, penalty=penalty)
 
     def around(self, weights: Weights, single: bool = False) -> tuple[Problem, Weights]:
         """The problem and the weights on the features in play alone. The values are shared."""
@@ -147,10 +134,6 @@ class Problem:
         loss = self.data.gradient(weights, gradient)
         gradient += self.penalty.ridge_gradient(weights)
         return loss + self.penalty.convex_value(weights)
-
-    def convex_value(self, weights: Weights, loss: float, single: bool) -> float:
-        """The convex part of the objective, from a `loss` that was found in float32 if `single`."""
-        return (loss + self.penalty.convex_value(weights)) * (1 + single * _SINGLE_ERROR)
 
     def value(self, weights: Weights) -> float:
         """The whole objective."""

@@ -8,24 +8,21 @@ import numpy as np
 from .._data import Support, Weights
 from .._objective.bounds import Bounds
 from .._objective.problem import Problem
-from .._runtime.memory import SPARSE_ADVICE, require_memory
 from .._runtime.threads import one_blas_thread
 from .._runtime.types import Indices
 from . import factored
 from .monitor import Monitor, Solution
-from .newton.alignment import Alignment
-from .newton.controls import Controls
-from .newton.iteration import Newton
-from .newton.sweeps import Sweeps, sweeps_pay
-from .newton.verdict import PROVEN_WEIGHTS, converge
-from .newton.working_set import WorkingSets
 from .result import Status
 from .row_space import row_space_pays, solve_in_row_space
+from .sampled.coordinates import Coordinates
+from .sampled.newton import Newton
+from .sampled.stopping import Candidate, StoppingRule, own_gap
+from .sampled.strategy import SMALL, Strategy, needs_working_sets
+from .sampled.sweeps import Sweeps, sweeps_pay
+from .sampled.working_set import WorkingSets
 from .scaling import at_unit_weight
 
 _FEW_VALUES, _MOST_COPIED = 2**18, 2**23  # 2 and 64 MiB
-_SHORT_ROW = 32  # values, which cost a pass about what the row's probabilities do
-_TALL = 20  # rows for each weight: a pass then outweighs the model of all the weights
 
 
 @at_unit_weight
@@ -50,17 +47,16 @@ def _try_factored(
 
 @one_blas_thread()
 def solve_from(
-    problem: Problem, start: Weights, monitor: Monitor, controls: Controls | None = None
+    problem: Problem, start: Weights, monitor: Monitor, strategy: Strategy | None = None
 ) -> Solution:
-    """From a start that is known to be fair, at unit weight, with any `controls` of a path."""
-    if problem.data.is_sparse and _is_better_dense(problem):
-        problem = replace(problem, data=problem.data.densified())
+    """From a start that is known to be fair, at unit weight, with any `strategy` of a path."""
+    problem = best_stored(problem)
     moving = np.flatnonzero(problem.reach > 0)
     if 0 < len(moving) < problem.data.n_features / 2:
         _check_memory(problem, len(moving))
-        return _solve_on_columns(problem, moving, start, monitor, controls)
+        return _solve_on_columns(problem, moving, start, monitor, strategy)
     _check_memory(problem, problem.data.n_features)
-    return _solve(problem, start, monitor, controls)
+    return _solve(problem, start, monitor, strategy)
 
 
 @at_unit_weight
@@ -73,7 +69,7 @@ def solve_on_support(problem: Problem, start: Weights, monitor: Monitor) -> Solu
         if fit := _try_factored(inner, weights, monitor, support):
             weights = Weights(support, fit.weights.on(support))
         if not (fit and fit.status is Status.CONVERGED):
-            fit = _converge(inner, weights, monitor, with_gap=False)
+            fit = _converge(inner, weights, monitor)
             weights = fit.weights
     escape = fit.escape and fit.escape.beside(start.support)
     return Solution(
@@ -91,61 +87,57 @@ def _confined(problem: Problem, support: Support) -> Problem:
     return replace(problem, penalty=replace(problem.penalty, bounds=bounds))
 
 
-def _is_better_dense(problem: Problem) -> bool:
-    """Dense columns can be centred, which saves digits."""
+def best_stored(problem: Problem) -> Problem:
+    """Dense columns can be centred, which saves digits. Sparse ones skip their zeros."""
     data = problem.data
-    values, is_small = data.n_rows * data.n_features, problem.everything.n_weights <= PROVEN_WEIGHTS
-    return values <= max(min(2 * data.entries, _MOST_COPIED), _FEW_VALUES * is_small)
-
-
-def needs_working_sets(problem: Problem) -> bool:
-    """Not on a tall table of short rows, where leaving columns out saves little of a pass."""
-    data, n_weights = problem.data, problem.everything.n_weights
-    is_table = data.entries <= _SHORT_ROW * data.n_rows and data.n_rows >= _TALL * n_weights
-    return problem.penalty.has_lasso and n_weights > PROVEN_WEIGHTS and not is_table
+    values, is_small = data.n_rows * data.n_features, problem.everything.n_weights <= SMALL
+    if values <= max(min(2 * data.entries * data.is_sparse, _MOST_COPIED), _FEW_VALUES * is_small):
+        stored = data.densified()
+    else:
+        stored = data.compressed
+    return problem if stored is data else replace(problem, data=stored)
 
 
 def _solve(
-    problem: Problem, start: Weights, monitor: Monitor, controls: Controls | None
+    problem: Problem, start: Weights, monitor: Monitor, strategy: Strategy | None
 ) -> Solution:
     if needs_working_sets(problem):
-        controls = controls or Controls.for_problem(problem)
         if sweeps_pay(problem):
-            start = Sweeps(problem).descend(start, monitor, controls)
-        return WorkingSets(problem, monitor, controls).solve(start)
+            start, strategy = Sweeps(problem).descend(start, monitor)
+        strategy = strategy or Strategy.of(problem, monitor.seed)
+        return WorkingSets(problem, monitor, strategy).solve(start)
     if start.support.n_weights == 0 and row_space_pays(problem):
         return solve_in_row_space(problem, start, monitor, solve_convex)
-    return _solve_everything(problem, start, monitor, controls)
-
-
-def _solve_everything(
-    problem: Problem, start: Weights, monitor: Monitor, controls: Controls | None = None
-) -> Solution:
     weights = Weights(problem.everything, start.on(problem.everything))
     if start.support.n_weights:
         problem.penalty.balance(weights)  # features that had only some of their weights
-    return _converge(problem, weights, monitor, with_gap=True, controls=controls)
+    return _converge(problem, weights, monitor, strategy)
 
 
 @one_blas_thread()
 def _converge(
-    problem: Problem,
-    start: Weights,
-    monitor: Monitor,
-    with_gap: bool,
-    controls: Controls | None = None,
+    problem: Problem, start: Weights, monitor: Monitor, strategy: Strategy | None = None
 ) -> Solution:
-    alignment = Alignment(problem)
-    controls = controls or Controls.for_problem(alignment.problem)
-    with monitor.translating(alignment.outward):
-        newton = Newton(alignment.problem, alignment.inward(start), monitor, controls)
-        fit = converge(newton, with_gap)
-    escape = fit.escape and alignment.outward(fit.escape, is_direction=True)
-    return fit._replace(weights=alignment.outward(fit.weights), escape=escape)
+    """Newton's steps on the start's support, until the stopping rule ends them."""
+    at, fit = Coordinates(problem, start), None
+    rule, strategy = (
+        StoppingRule(problem, monitor),
+        strategy or Strategy.of(at.problem, monitor.seed),
+    )
+    with monitor.translating(at.outward):
+        newton = Newton(at.problem, at.start, monitor, strategy)
+        while fit is None:
+            halt, point = newton.descend(rule.share, rule.least), newton.settle()
+            weights, value = at.outward(point.weights), point.value
+            if not at.is_identity:  # the user's columns round differently
+                value = problem.evaluate(weights, np.empty(weights.support.size))
+            gap = own_gap(newton) + abs(value - point.value)
+            fit = rule(newton, at, Candidate(weights, value, gap), halt)
+    return fit
 
 
 def _solve_on_columns(
-    problem: Problem, features: Indices, start: Weights, monitor: Monitor, controls: Controls | None
+    problem: Problem, features: Indices, start: Weights, monitor: Monitor, strategy: Strategy | None
 ) -> Solution:
     """The other columns are empty or constant: they keep their zeros, and take no memory."""
     m = problem.data.n_scores
@@ -154,7 +146,7 @@ def _solve_on_columns(
     keys = features.searchsorted(start.support.feature) * m + start.support.score
     narrow = Weights(Support(len(features), m, keys), start.values)
     with monitor.translating(widen):
-        solution = _solve(problem.columns(features), narrow, monitor, controls)
+        solution = _solve(problem.columns(features), narrow, monitor, strategy)
     escape = solution.escape and widen(solution.escape)
     return solution._replace(weights=widen(solution.weights), escape=escape)
 
@@ -199,4 +191,4 @@ def _check_memory(problem: Problem, n_features: int) -> None:
         5 if problem.penalty.has_lasso else 10 if problem.penalty.is_smooth else 30
     ) + threads
     task = f"Fitting {n_features:,} x {m:,} dense weights"
-    require_memory(8.0 * vectors * n_features * m, task, SPARSE_ADVICE)
+    problem.require_memory(8.0 * vectors * n_features * m, task)

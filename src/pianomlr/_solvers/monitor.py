@@ -14,7 +14,7 @@ import numpy as np
 from .._data import Weights
 from .._runtime.concurrent import stop_if_abandoned
 from .._runtime.types import Floats
-from .progress import FitProgress
+from .progress import FitLog, FitProgress
 from .result import History, Status
 
 FINEST_TOL = 1e-12  # a gap cannot be computed more closely
@@ -46,23 +46,30 @@ class Monitor:
     objectives: list[float] = field(default_factory=list, init=False)
     seconds: list[float] = field(default_factory=list, init=False)
     unit: float = field(default=1.0, init=False)  # of the objectives that it is given
-    _progress: FitProgress | None = field(default=None, init=False)
+    _progress: FitProgress | FitLog | None = field(default=None, init=False)
 
     def watch(self, solve: Callable[[], Solution], traffic: object) -> Solution:
-        """Runs a solver. With `verbose` it has a progress bar, and then any `traffic` is told."""
+        """Runs a solver. With `verbose` it has a bar or a log, and then any `traffic` is told."""
         if not self.verbose:
             return solve()
-        with closing(FitProgress(self.tol)) as self._progress:
+        with closing(FitLog() if self.verbose > 1 else FitProgress(self.tol)) as self._progress:
             solution = solve()
             self._progress.finish(solution.status)
         if traffic is not None:
             print(f"Dask: {traffic}", file=sys.stderr)
         return solution
 
-    def inner(self, tol: float | None = None) -> Monitor:
-        """For a solve within this one: silent, with its own record and the same deadline."""
+    def inner(self, tol: float | None = None, logged: bool = False) -> Monitor:
+        """For a solve within this one, with its own record and the same deadline."""
         tol = self.tol if tol is None else tol
-        return Monitor(tol, max_time=self.max_time, seed=self.seed, began=self.began)
+        inner = Monitor(tol, max_time=self.max_time, seed=self.seed, began=self.began)
+        if logged and isinstance(self._progress, FitLog):
+            inner.verbose, inner.unit, inner._progress = (
+                self.verbose,
+                self.unit,
+                FitLog(is_inner=True),
+            )
+        return inner
 
     @property
     def goal(self) -> float:
@@ -99,14 +106,15 @@ class Monitor:
         weights: Weights | None = None,
         left: float = np.inf,
         seconds: float | None = None,
+        details: str = "",
     ) -> None:
-        """`left` estimates what is left to gain. It is only shown."""
+        """`left` estimates what is left to gain. It and the `details` are only shown."""
         if self.observer is not None and weights is not None:
             self.observer(lambda: weights)
         self.objectives.append(self.unit * objective)
         self.seconds.append(self.elapsed if seconds is None else seconds)
         if self._progress is not None:
-            self._progress.show(self.iterations, self.objectives[-1], self.unit * left)
+            self._progress.show(self.iterations, self.objectives[-1], self.unit * left, details)
 
     def extend(self, objectives: Floats, seconds: Floats) -> None:
         """Records a solver's start and its iterations afterwards."""

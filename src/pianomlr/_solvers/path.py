@@ -11,12 +11,12 @@ from .._objective.duality import duality_gap
 from .._objective.problem import Problem
 from .._runtime.threads import one_blas_thread
 from .._runtime.types import Floats, Indices
-from .convex import needs_working_sets, solve_convex, solve_from, solve_on_support
+from .convex import best_stored, solve_convex, solve_from, solve_on_support
 from .monitor import Monitor, Solution
-from .newton.controls import Controls
-from .newton.working_set import WorkingSets
 from .result import Status
 from .row_space import RowSpace, row_space_pays
+from .sampled.strategy import Strategy, needs_working_sets
+from .sampled.working_set import WorkingSets
 from .scaling import unit_of_weight
 
 _NEAR = 0.95  # of the lasso: a zero whose gradient is foreseen above this joins the working set
@@ -24,17 +24,17 @@ _STRIDE = 0.6  # the least ratio of two alphas over which a forecast is worth an
 _RIDGE_STRIDE = 0.1  # a ridge's path has no kinks
 
 
-class Station(NamedTuple):
+class PathPoint(NamedTuple):
     """A fit on the path, with the loss's gradient there if that was needed."""
 
     alpha: float
     solution: Solution
     scan: Scan | None
-    controls: Controls | None = None
-    reduced: tuple[RowSpace, list[Station]] | None = None  # the path so far, in the rows' span
+    strategy: Strategy | None = None
+    reduced: tuple[RowSpace, list[PathPoint]] | None = None  # the path so far, in the rows' span
 
 
-def null_station(problem: Problem, monitor: Monitor) -> Station:
+def null_point(problem: Problem, monitor: Monitor) -> PathPoint:
     """The best fit of the intercepts and the unpenalised features alone, without a gap.
 
     Its `alpha` is the least multiple of the problem's lasso under which it is the optimum.
@@ -49,50 +49,59 @@ def null_station(problem: Problem, monitor: Monitor) -> Station:
             problem, Weights(free, weights.on(free)), precise
         )
     scan = _scan(problem, weights, np.full(data.n_features, np.inf))
-    alpha = float((problem.penalty.pulls(scan) / problem.hurdle).max())
-    return Station(alpha, Solution(weights, scan.loss, np.nan, status), scan)
+    alpha = float((problem.penalty.dual_norms(scan) / problem.thresholds).max())
+    return PathPoint(alpha, Solution(weights, scan.loss, np.nan, status), scan)
 
 
-def certified(problem: Problem, station: Station) -> Solution:
-    """The station's fit with its gap."""
-    fit = station.solution
-    assert station.scan is not None
-    return fit._replace(gap=duality_gap(problem, fit.weights, station.scan, fit.objective))
+def certified(problem: Problem, point: PathPoint) -> Solution:
+    """The point's fit with its gap."""
+    fit = point.solution
+    assert point.scan is not None
+    return fit._replace(gap=duality_gap(problem, fit.weights, point.scan, fit.objective))
 
 
 @one_blas_thread()
-def next_station(problem: Problem, alpha: float, past: list[Station], monitor: Monitor) -> Station:
-    """Solves a convex `problem` of strength `alpha`, after one or two stations at larger ones."""
+def next_point(
+    problem: Problem, alpha: float, past: list[PathPoint], monitor: Monitor
+) -> PathPoint:
+    """Solves a convex `problem` of strength `alpha`, after one or two points at larger ones."""
     if row_space_pays(problem) and unit_of_weight(problem) == 1 and monitor.may_begin:
         return _next_in_row_space(problem, alpha, past[-1], monitor)
+    problem = best_stored(problem)
     last, has_lasso = past[-1], problem.penalty.has_lasso
     is_near = alpha > (_STRIDE if has_lasso else _RIDGE_STRIDE) * last.alpha > 0
     if not (is_near and last.solution.status is Status.CONVERGED) or unit_of_weight(problem) != 1:
-        return Station(alpha, solve_convex(problem, last.solution.weights, monitor), None)
+        return PathPoint(alpha, solve_convex(problem, last.solution.weights, monitor), None)
     # How far to go on, as a multiple of the last step in log(alpha).
     stride = np.log(last.alpha / alpha)
     before = np.log(max(past[0].alpha / last.alpha, 1))
     ahead = stride / before if before > stride / 3 > 0 else 0.0
     start = _extrapolated(problem, past[0].solution.weights, last.solution.weights, ahead)
-    controls = last.controls.for_neighbour() if last.controls else Controls.for_problem(problem)
+    strategy = (
+        last.strategy.for_neighbour(problem)
+        if last.strategy
+        else Strategy.of(problem, monitor.seed)
+    )
     if not needs_working_sets(problem):
-        return Station(alpha, solve_from(problem, start, monitor, controls), None, controls)
+        return PathPoint(alpha, solve_from(problem, start, monitor, strategy), None, strategy)
     # If all that enter are foreseen, one scan both confirms this fit and prepares the next.
-    sets = WorkingSets(problem, monitor, controls, listed=_STRIDE)
+    sets = WorkingSets(problem, monitor, strategy, listed=_STRIDE)
     fit = sets.solve(start, _foreseen(problem, alpha, past, ahead))
-    return Station(alpha, fit, sets.scan, controls)
+    return PathPoint(alpha, fit, sets.scan, strategy)
 
 
-def _next_in_row_space(problem: Problem, alpha: float, last: Station, monitor: Monitor) -> Station:
+def _next_in_row_space(
+    problem: Problem, alpha: float, last: PathPoint, monitor: Monitor
+) -> PathPoint:
     if last.reduced and last.reduced[0].serves(problem):
         space, past = last.reduced
-        past = [past[-1], next_station(space.reduced(problem), alpha, past, monitor)]
+        past = [past[-1], next_point(space.reduced(problem), alpha, past, monitor)]
     else:
         space = RowSpace(problem)
         small = space.reduced(problem)
-        past = [Station(alpha, solve_convex(small, small.null_weights(), monitor), None)]
+        past = [PathPoint(alpha, solve_convex(small, small.null_weights(), monitor), None)]
     fit = space.confirmed(problem, past[-1].solution, monitor, solve_from)
-    return Station(alpha, fit, None, reduced=(space, past))
+    return PathPoint(alpha, fit, None, reduced=(space, past))
 
 
 def _extrapolated(problem: Problem, earlier: Weights, last: Weights, ahead: float) -> Weights:
@@ -117,19 +126,19 @@ def _extrapolated(problem: Problem, earlier: Weights, last: Weights, ahead: floa
     return Weights(support, values)
 
 
-def _foreseen(problem: Problem, alpha: float, past: list[Station], ahead: float) -> Indices:
+def _foreseen(problem: Problem, alpha: float, past: list[PathPoint], ahead: float) -> Indices:
     """The keys whose gradients, in units of their lasso, are heading for 1."""
-    earlier, last, hurdle = past[0], past[-1], problem.hurdle
-    scan = last.scan or _scan(problem, last.solution.weights, _STRIDE * hurdle)
+    earlier, last, thresholds = past[0], past[-1], problem.thresholds
+    scan = last.scan or _scan(problem, last.solution.weights, _STRIDE * thresholds)
     # Sizes seldom change faster than the lasso does, so the rest are too far off.
-    keys = problem.penalty.exceeding(scan, hurdle * (2 - last.alpha / alpha) * _NEAR)[0]
+    keys = problem.penalty.exceeding(scan, thresholds * (2 - last.alpha / alpha) * _NEAR)[0]
     near = Support(problem.data.n_features, problem.data.n_scores, keys)
     now = _sizes(problem, scan, near) / last.alpha
     if earlier.scan is None or not ahead:
         coming = now * last.alpha / alpha
     else:
         coming = now + ahead * (now - _sizes(problem, earlier.scan, near) / earlier.alpha)
-    return keys[np.maximum(now, coming) * alpha > _NEAR * hurdle[near.feature]]
+    return keys[np.maximum(now, coming) * alpha > _NEAR * thresholds[near.feature]]
 
 
 def _scan(problem: Problem, weights: Weights, threshold: Floats) -> Scan:
@@ -140,5 +149,5 @@ def _scan(problem: Problem, weights: Weights, threshold: Floats) -> Scan:
 
 def _sizes(problem: Problem, scan: Scan, support: Support) -> Floats:
     if problem.penalty.grouped:
-        return problem.penalty.pulls(scan)[support.feature]
+        return problem.penalty.dual_norms(scan)[support.feature]
     return np.abs(scan.gradient.on(support)[: support.n_weights])

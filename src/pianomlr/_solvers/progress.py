@@ -1,6 +1,8 @@
-"""Progress bars, in a terminal or a notebook."""
+"""Progress bars, in a terminal or a notebook, and the log of a fit."""
 
 import math
+import sys
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -33,6 +35,29 @@ def count_progress(total: int, title: str, verbose: int) -> Iterator[Callable[[i
         yield lambda done: bar.update(done - bar.n)
 
 
+class FitLog:
+    """A line for each iteration, on standard error. The steps within one have no number."""
+
+    def __init__(self, is_inner: bool = False) -> None:
+        self._is_inner, self._began = is_inner, time.perf_counter()
+        if not is_inner:
+            print(f"{'iteration':>9} {'seconds':>8} {'objective':>16} {'left':>8}", file=sys.stderr)
+
+    def show(self, iterations: int, objective: float, left: float, details: str) -> None:
+        if self._is_inner and not details:
+            return
+        when = f"{iterations:9} {time.perf_counter() - self._began:8.3f}"
+        estimate = f"{left:.1e}" if left < math.inf else ""
+        line = f"{'' if self._is_inner else when:18} {objective:16.10g} {estimate:>8}  {details}"
+        print(line.rstrip(), file=sys.stderr)
+
+    def finish(self, status: Status) -> None:
+        print(f"Status: {status}", file=sys.stderr)
+
+    def close(self) -> None:
+        sys.stderr.flush()
+
+
 class FitProgress:
     """The relative distance left, on a log scale from its largest estimate down to `tol`.
 
@@ -45,7 +70,7 @@ class FitProgress:
             desc="Fitting", bar_format="{desc}: {elapsed}{postfix}", miniters=0
         )
 
-    def show(self, iterations: int, objective: float, left: float) -> None:
+    def show(self, iterations: int, objective: float, left: float, _: str = "") -> None:
         self._state = f"{iterations} iterations, objective {objective:.10g}"
         if objective > 0 and left < math.inf:
             distance = min(left / objective, 1.0)  # no objective is negative

@@ -17,12 +17,17 @@ from .._objective.problem import Problem
 from .._runtime.kernels import native
 from .._runtime.types import Floats
 from .monitor import Monitor, Solution
-from .newton.verdict import PROVEN_WEIGHTS
 from .result import Status
+from .sampled.strategy import SMALL
 from .scaling import Solve
 
 _MOST_SQUARED = 1e7  # curvature over ridge: what the product rounds away is then negligible
+_MOST_MENDED = 1e11  # and a step or two on the features mends it, which beats a large QR
 _LEAST_PIVOT = 1e-13  # of the largest: the product's rounding error
+# For each value of X and each score, a fit's passes take as long as this many multiplications do
+# in a large product of matrices.
+_PER_SCORE = 600
+_MOST_ROWS, _MOST_QR = 5000, 4e9  # beyond which a factorisation would keep Ctrl-C waiting
 _BLOCK_VALUES = 2**17  # of X, which a product may copy to float64
 
 Basis = tuple[Floats, Callable[[Floats], Floats]]  # F, and the product with Q
@@ -33,14 +38,16 @@ def row_space_pays(problem: Problem) -> bool:
     n, d = data.n_rows, data.n_features
     if not (
         isinstance(data, LocalData)
-        and problem.everything.n_weights > PROVEN_WEIGHTS
+        and problem.everything.n_weights > SMALL
         and penalty.is_smooth
         and penalty.l2.all()
         and problem.reach.any()
     ):
         return False
     few_rows = d >= max(2 * n, 100) and (n * d < 2**18 or not data.is_sparse)
-    return few_rows and n * n * (d + 4.0 * n) < 60 * d * data.n_scores * (n + 50) + 6e7
+    if not (few_rows and n <= _MOST_ROWS and (n * n * d <= _MOST_QR or _is_even(problem))):
+        return False
+    return n * n * (d + 2.0 * n) < _PER_SCORE * (data.n_scores + 3) * n * d
 
 
 class RowSpace:
@@ -109,8 +116,9 @@ def _unit(problem: Problem) -> Floats:
 
 def _is_even(problem: Problem) -> bool:
     """Whether the product of the rows will do. It is quicker, but squares the columns' scales."""
-    largest = (problem.reach * _unit(problem)).max()
-    return bool(largest**2 * problem.data.class_totals.sum() < _MOST_SQUARED)
+    data, largest = problem.data, (problem.reach * _unit(problem)).max()
+    most = _MOST_SQUARED if data.n_rows**2 * data.n_features <= _MOST_QR else _MOST_MENDED
+    return bool(largest**2 * data.class_totals.sum() < most)
 
 
 def _by_product(X: Floats, centre: Floats, unit: Floats, workspace: native.Workspace) -> Basis:
@@ -120,7 +128,9 @@ def _by_product(X: Floats, centre: Floats, unit: Floats, workspace: native.Works
     native.row_products(native.dense(X), centre, unit, product, workspace)
     least = _LEAST_PIVOT * product.diagonal().max()
     upper, pivots, rank, _ = lapack.dpstrf(product.T, least, overwrite_a=True)
-    upper, pivots = np.triu(upper[:rank]), pivots - 1
+    upper, pivots = upper[:rank], pivots - 1
+    for column in range(rank):  # in place: this may be half the size of X
+        upper[column + 1 :, column] = 0
 
     def expand(v: Floats) -> Floats:
         mixture = np.zeros((n, v.shape[1]))

@@ -19,7 +19,7 @@ from .._runtime.threads import one_blas_thread
 from .._runtime.types import Floats, Indices
 from .._solvers.fits import Fits
 from .._solvers.monitor import Solution
-from .._solvers.path import Station
+from .._solvers.path import PathPoint
 from .._solvers.result import History, Status
 from .held_out import Models, Seen
 from .sweeps import Sweep
@@ -39,7 +39,7 @@ class Fold:
     held_out: LocalData | None = None  # if the solver can score them as it goes
 
     def follow(
-        self, sweep: Sweep, after: Station | None = None, seconds_spent: float = 0.0
+        self, sweep: Sweep, after: PathPoint | None = None, seconds_spent: float = 0.0
     ) -> Iterator[Fits]:
         """The sweep's fits, in the runs of a `Tracer`."""
         if self.data is not None:

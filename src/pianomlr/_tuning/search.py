@@ -14,7 +14,7 @@ from .._runtime.concurrent import stop_if_abandoned
 from .._runtime.types import Floats, Mask, Matrix
 from .._runtime.warn import warn
 from .._solvers.fits import Fits
-from .._solvers.path import Station
+from .._solvers.path import PathPoint
 from .._solvers.progress import progress_bar
 from .._solvers.result import Status
 from .folds import Fold, Folds
@@ -35,7 +35,7 @@ class Track:
     n_features: list[int] = field(default_factory=list)
     statuses: list[Status] = field(default_factory=list)
     lengths: list[Matrix] = field(default_factory=list)  # of the features, in an only fold
-    last: Station | None = None  # if the sweep may be continued
+    last: PathPoint | None = None  # if the sweep may be continued
     seconds: float = 0.0
 
 
@@ -151,7 +151,7 @@ class Search:
                     self._score(fold, own, its, Fits.of(blend, fits.history_of(i)), [status])
         last = None
         if sweep.last_onset is not None:
-            last = Station(float(sweep.values[-1]), fits.solution(len(fits) - 1), None)
+            last = PathPoint(float(sweep.values[-1]), fits.solution(len(fits) - 1), None)
         for each in tracks:
             each.last, each.seconds = last, time.perf_counter() - began
 

@@ -16,7 +16,7 @@ from .._fitting.options import Options
 from .._fitting.tracer import Tracer
 from .._runtime.types import Floats
 from .._solvers.fits import Fits
-from .._solvers.path import Station
+from .._solvers.path import PathPoint
 
 _FIRST_ALPHAS = 30  # of the default grid; they set its spacing
 _MOST_ALPHAS = 500  # fifty decades, beyond any difference of units
@@ -47,7 +47,7 @@ class Sweep:
         fixed = {name: getattr(self.options, name) for name in ("alpha", "l1_ratio", "max_nonzero")}
         return fixed | {self.varies: self.values[point].item(), "relax": self.relax or 0.0}
 
-    def fits(self, tracer: Tracer, after: Station | None = None) -> Iterator[Fits]:
+    def fits(self, tracer: Tracer, after: PathPoint | None = None) -> Iterator[Fits]:
         if self.varies == "max_nonzero":
             return tracer.along_sizes(self.values)
         return tracer.along_alphas(self.values, after)
@@ -151,10 +151,10 @@ def _onsets(tracer: Tracer) -> _Onsets:
     lasso, ridge = (tracer.problem(alpha=1.0, l1_ratio=r) for r in (1.0, 0.0))
     acts = (lasso.penalty.l1 > 0) & (lasso.reach > 0) & (lasso.scale > 0)
     assert null.scan is not None
-    pull, scale = null.scan.feature_norms()[acts], lasso.scale[acts]
-    if not (null.alpha and pull.any()):
+    slope, scale = null.scan.feature_norms()[acts], lasso.scale[acts]
+    if not (null.alpha and slope.any()):
         return _Onsets(0.0, 0.0, 0.0)
-    correlation = pull / scale / (pull / scale).max()
+    correlation = slope / scale / (slope / scale).max()
     lasso_onset = scale / lasso.penalty.l1[acts]
     lasso_onset *= null.alpha / (lasso_onset * correlation).max()
     shares = data.class_totals / data.class_totals.sum()

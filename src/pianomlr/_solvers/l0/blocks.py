@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._data import Support, Weights
-from ..._objective.loss import Loss
+from ..._data import Support, Tangent, Weights
 from ..._objective.problem import Problem
 from ..._runtime.kernels import native
 from ..._runtime.types import Floats, Indices, Mask
+from ..sampled.sampler import Sampler
 from . import units
 
 _MODEL_VALUES = 2**22
@@ -58,7 +58,9 @@ def _class_blocks(
     width = int(sizes.max()) + 1
     position, grams = np.full((m, width), -1), np.zeros((m, width, width))
     position[support.score[members], np.arange(len(members)) - start[:-1].repeat(sizes)] = members
-    sample = Loss(problem).first(weights, problem.data.class_totals.sum() / 2, _NOISE).sample
+    sampler, gradient = Sampler(problem, 0, noise=_NOISE), np.empty(support.size)
+    for _ in sampler.first_draws(problem, support):
+        sample = sampler.draw(problem, weights, Tangent(), gradient, single=False).sample
     features = support.feature[members].astype(np.int32)
     native.class_grams(
         sample.weighted, support.native, start, features, centre, grams, problem.data.workspace

@@ -5,6 +5,7 @@ import numpy as np
 from ..._data import Support, Weights
 from ..._objective.problem import Problem
 from ..._runtime.types import Indices
+from ..sampled.precision import suits_single
 from . import units
 from .blocks import widest
 
@@ -30,25 +31,25 @@ def candidates(problem: Problem, weights: Weights, loss: float, entries: int) ->
     curvature[~penalty.counted | (problem.reach == 0)] = np.inf
     negligible = 1e-9 * loss + 1e-100
     threshold = np.sqrt(2 * curvature * negligible)
-    scan = problem.scan(weights, threshold, np.full(m, quota), problem.suits_single)
+    scan = problem.scan(weights, threshold, np.full(m, quota), suits_single(problem))
     listed, gradient = scan.gradient.support, scan.gradient.values[:-m]
-    hurdle = curvature * (penalty.l0 + negligible)
+    thresholds = curvature * (penalty.l0 + negligible)
 
     if (group := units.groups(problem)) is not None:
-        promise = np.bincount(group, (scan.feature_norms() ** 2 + 1e-100) / hurdle)
+        promise = np.bincount(group, (scan.feature_norms() ** 2 + 1e-100) / thresholds)
         promise[group[support.feature]] = 0
         best = np.argsort(-promise, kind="stable")[: min(quota, np.count_nonzero(promise))]
         fitting = np.count_nonzero(np.bincount(group)[best].cumsum() <= widest(problem))
         chosen = np.isin(group, best[: max(fitting, entries + 1)]) & (problem.reach > 0)
         return Support.of_features(d, m, np.flatnonzero(chosen)).keys
     if penalty.grouped:
-        promise = (scan.feature_norms() ** 2 + 1e-100) / hurdle
+        promise = (scan.feature_norms() ** 2 + 1e-100) / thresholds
         promise[support.feature] = 0
         best = np.sort(np.argpartition(-promise, quota - 1)[:quota])
         return Support.of_features(d, m, best[promise[best] > 0]).keys
     if not listed.is_full:
         return np.setdiff1d(listed.keys, support.keys, assume_unique=True)
-    promise = (gradient.reshape(d, m).T ** 2 + 1e-100) / hurdle
+    promise = (gradient.reshape(d, m).T ** 2 + 1e-100) / thresholds
     promise[support.score, support.feature] = 0
     best, score = np.argpartition(-promise, quota - 1)[:, :quota], np.arange(m)[:, None]
     return np.sort((best * m + score)[promise[score, best] > 0])

@@ -47,7 +47,7 @@ class Tableau:
         self.slots, self.width, self._hessian = slots, weights.shape[-1], hessian
         own = np.einsum("...ii->...i", hessian)
         own *= 1 + _DAMPING
-        self._pull = _times(hessian, weights) - gradient  # the model is x'Hx / 2 - pull'x
+        self._linear = _times(hessian, weights) - gradient  # the model is x'Hx / 2 - linear'x
         inside = slots.inside[:, None]
         # Bounds on the size of T's diagonal that rounding must not break.
         self._least = np.where(inside, 1 / own, _DAMPING * own)
@@ -59,7 +59,7 @@ class Tableau:
         self._cross = hessian[self._inner].swapaxes(1, 2)  # H's rows for A
         self._response = self._inverse @ self._cross * ~inside[..., None, :]
         diagonal = own - (self._response * self._cross).sum(axis=-2)
-        self._v = self._pull - (best[..., None, :] @ self._cross)[..., 0, :]
+        self._v = self._linear - (best[..., None, :] @ self._cross)[..., 0, :]
         self._place(diagonal, -np.einsum("...ii->...i", self._inverse))
         self._place(self._v, best)
         self._diagonal = self._bounded(diagonal, slice(None))
@@ -83,7 +83,7 @@ class Tableau:
         part = part * units
         np.einsum("...ii->...i", part)[:] = 1
         inverse = np.linalg.inv(part) * units
-        best = _times(inverse, self._pull[block, :, order].swapaxes(1, 2))
+        best = _times(inverse, self._linear[block, :, order].swapaxes(1, 2))
         return Restriction(order, used, inverse, best)
 
     def greedy(self, count: int, entering: bool, profitable: bool) -> Indices:

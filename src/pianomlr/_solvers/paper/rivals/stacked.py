@@ -65,8 +65,8 @@ class Stacked:
 
     def prox(self, target: Floats, curvature: Floats | float) -> Floats:
         """The minimiser of curvature (w - target)^2 / 2 + penalty(w), for each weight."""
-        pull = curvature * target
-        return np.asarray((pull - np.clip(pull, -self.l1, self.l1)) / (curvature + self.l2))
+        linear = curvature * target
+        return np.asarray((linear - np.clip(linear, -self.l1, self.l1)) / (curvature + self.l2))
 
     @cached_property
     def X(self) -> Matrix:

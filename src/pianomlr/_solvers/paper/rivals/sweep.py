@@ -50,8 +50,10 @@ class Sweep:
                 p = expit(log_odds[rows])
                 if exact:
                     h += float((mass_x * x).dot(p - p * p))
-                pull = h * old - (float(mass_x.dot(p)) - v)
-                best = (pull - l1 if pull > l1 else pull + l1 if pull < -l1 else 0) / (h + l2)
+                linear = h * old - (float(mass_x.dot(p)) - v)
+                best = (linear - l1 if linear > l1 else linear + l1 if linear < -l1 else 0) / (
+                    h + l2
+                )
                 new = old + stride * (best - old) if best else 0
                 if new != old:
                     log_odds[rows] += (new - old) * x

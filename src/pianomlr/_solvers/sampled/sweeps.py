@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._data import SparseData, Support, Weights
-from ..._objective.problem import SINGLE_NOISE, Problem
+from ..._objective.problem import Problem
 from ..._runtime.kernels import native
 from ..._runtime.types import Floats
 from ..monitor import Monitor
-from .controls import Controls
+from .precision import SINGLE_NOISE, objective, suits_single
+from .strategy import Strategy
 
 _BATCHES = 64  # each has so little of the rows' mass that its classes may step side by side
 _SLOW = 0.6  # of the last sweep's gain: from here on, Newton's steps are the quicker way
@@ -32,7 +33,7 @@ class SweepResult(NamedTuple):
 def sweeps_pay(problem: Problem) -> bool:
     """Of a lasso. They compute in float32, and know no groups, bounds or offsets."""
     data, penalty = problem.data, problem.penalty
-    if not (isinstance(data, SparseData) and data.is_wide and problem.suits_single):
+    if not (isinstance(data, SparseData) and data.is_wide and suits_single(problem)):
         return False
     return not penalty.grouped and penalty.bounds is None and data.targets.offset is None
 
@@ -47,33 +48,33 @@ class Sweeps:
         # Large classes interact the most, so this deals them into different batches.
         self._order = np.argsort(-self.data.class_totals, kind="stable")
 
-    def descend(self, start: Weights, monitor: Monitor, controls: Controls) -> Weights:
-        """For as long as that pays. The `controls` learn what Newton's steps need to go on."""
-        weights = start.nonzero()
+    def descend(self, start: Weights, monitor: Monitor) -> tuple[Weights, Strategy]:
+        """For as long as that pays. Also returns how Newton's steps are to go on from there."""
+        weights, known, share, last_gain = start.nonzero(), None, 1.0, np.inf
         value, normalisers = self.evaluate(weights)
-        if not np.isfinite(value):
-            return start
-        recorded, last_gain = monitor.begin(value), np.inf
         # Only Newton's steps give a verdict, so half of the iterations are kept for those.
-        while not monitor.limit() and monitor.iterations < monitor.max_iter // 2:
+        most = monitor.max_iter // 2 if np.isfinite(value) and monitor.begin(value) else -1
+        while monitor.iterations < most and not monitor.limit():
             moved, leverage, gain = self.sweep(weights, normalisers)
             moved_value, normalisers = self.evaluate(moved)
             if not moved_value <= value * (1 + SINGLE_NOISE):
                 break
-            weights, value = moved, moved_value
-            monitor.record(recorded := min(recorded, value), weights, gain)
-            controls.share, controls.leverage = gain / value, leverage
+            weights, value, known, share = moved, moved_value, leverage, gain / moved_value
+            monitor.record(min(monitor.begin(value), value), weights, gain, details="a sweep")
             is_slow = _SLOW * last_gain < gain < _FAR * value
-            if is_slow or controls.share <= max(_POLISH * monitor.tol, _FINEST):
+            if is_slow or share <= max(_POLISH * monitor.tol, _FINEST):
                 break
             last_gain = gain
-        return weights
+        strategy = Strategy.of(self.problem, monitor.seed, share)
+        if known is not None:
+            strategy.sampler.remember(known)
+        return weights, strategy
 
     def evaluate(self, weights: Weights) -> tuple[float, Floats]:
         """The objective, and each row's logsumexp."""
         normalisers = np.empty(self.data.n_rows)
         loss = self.data.gradient(weights, np.empty(weights.support.size), True, normalisers)
-        return self.problem.convex_value(weights, loss, single=True), normalisers
+        return objective(self.problem, weights, loss, single=True), normalisers
 
     def sweep(self, weights: Weights, normalisers: Floats) -> SweepResult:
         data, intercepts = self.data, weights.intercepts.copy()

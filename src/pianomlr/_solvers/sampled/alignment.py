@@ -1,13 +1,15 @@
 """Groups of columns as the kernels take them: side by side, and scaled to share one lasso."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 from ..._data import Support, Weights
 from ..._objective.penalty import ColumnGroupPenalty
 from ..._objective.problem import Problem
-from ..._runtime.types import Floats, Indices
+from ..._runtime.types import Floats, Indices, Matrix
 
 
 class Alignment:
@@ -19,7 +21,7 @@ class Alignment:
         if not (isinstance(penalty, ColumnGroupPenalty) and penalty.has_lasso):
             return
         # A column whose weights cannot move, or cost nothing, stands alone.
-        is_linked = problem.hurdle < np.inf
+        is_linked = problem.thresholds < np.inf
         labels = np.where(is_linked, penalty.group, -1 - np.arange(d))
         _, first, member = np.unique(labels, return_index=True, return_inverse=True)
         leader = first[member]
@@ -35,7 +37,8 @@ class Alignment:
         )
         data = problem.data
         if (scale != 1).any() or (order != np.arange(d)).any():
-            data = data.rearranged(order, scale, problem.is_rounded)
+            factors = scale.astype(np.float32 if problem.is_rounded else np.float64)
+            data = data.mapped(partial(_rearranged, order=order, factors=factors))
         self.problem = replace(problem, data=data, penalty=aligned)
 
     @property
@@ -57,6 +60,15 @@ class Alignment:
         if not is_direction:
             self._original.penalty.balance(moved)
         return moved
+
+
+def _rearranged(X: Matrix, order: Indices, factors: Matrix) -> Matrix:
+    X = X[:, order]
+    if not sparse.issparse(X):
+        return np.multiply(X, factors, order="C")
+    X.data = X.data * factors[X.indices]
+    X.sort_indices()
+    return X
 
 
 def _moved(weights: Weights, place: Indices, factor: Floats) -> Weights:
