@@ -45,8 +45,6 @@ def test_every_entry_is_tried(references):
 @pytest.mark.parametrize("name", ENTRIES)
 def test_r_agrees(shared, references, name, standardize):
     e = references[name]
-    if name == "cubic_ten_years":
-        pytest.xfail("the solver stalls just short of this optimum")
     rows = pd.read_csv(shared / "references" / e["file"]).dropna(subset=e["target"])
     X, y = rows.drop(columns=e["target"]), rows[e["target"]]
     w, clusters, strata = (rows[e[k]] if k in e else None for k in ("weight", "clusters", "strata"))
@@ -94,8 +92,6 @@ def test_firths_fit_of_a_bare_matrix(shared, references):
 @pytest.mark.parametrize("name", ["cubic", "cubic_ten_years"])
 def test_a_cubic_as_three_columns(shared, references, name):
     e = references[name]
-    if name == "cubic_ten_years":
-        pytest.xfail("the solver stalls just short of this optimum")
     rows = pd.read_csv(shared / "references" / e["file"])
     X = rows[["year"]].to_numpy() ** np.arange(1.0, 4)
     summary = PianoClassifier(alpha=0, tol=1e-10).fit(X, rows.event).summary(X, rows.event)
