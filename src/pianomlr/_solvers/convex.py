@@ -7,6 +7,7 @@ import numpy as np
 
 from .._data import Support, Weights
 from .._objective.bounds import Bounds
+from .._objective.duality import gap_on_support
 from .._objective.problem import Problem
 from .._runtime.threads import one_blas_thread
 from .._runtime.types import Indices
@@ -16,7 +17,7 @@ from .result import Status
 from .row_space import row_space_pays, solve_in_row_space
 from .sampled.coordinates import Coordinates
 from .sampled.newton import Newton
-from .sampled.stopping import Candidate, StoppingRule, own_gap
+from .sampled.stopping import Candidate, StoppingRule
 from .sampled.strategy import SMALL, Strategy, needs_working_sets
 from .sampled.sweeps import Sweeps, sweeps_pay
 from .sampled.working_set import WorkingSets
@@ -131,8 +132,8 @@ def _converge(
             weights, value = at.outward(point.weights), point.value
             if not at.is_identity:  # the user's columns round differently
                 value = problem.evaluate(weights, np.empty(weights.support.size))
-            gap = own_gap(newton) + abs(value - point.value)
-            fit = rule(newton, at, Candidate(weights, value, gap), halt)
+            gap = gap_on_support(at.problem, point.weights, point.value, point.loss, point.gradient)
+            fit = rule(newton, at, Candidate(weights, value, gap + abs(value - point.value)), halt)
     return fit
 
 

@@ -34,6 +34,7 @@ class Rotation(NamedTuple):
     centre: Floats
     matrix: Floats
     inverse: Floats
+    weakest: float  # of their singular values, for columns of unit length
 
 
 class Basis:
@@ -56,20 +57,21 @@ class Basis:
         for kind in (may_turn & has_ridge, may_turn & ~has_ridge):
             if rotation := _rotation(problem, features[kind], X[:, kind]):
                 self._rotations.append(rotation)
-        if not may_turn.all():
-            self.is_complete = _is_resolved(problem, features, X, ~may_turn & ~has_ridge)
         if self._rotations:
             self.problem = _rotated(problem, self._rotations)
+        is_fixed = ~may_turn & ~has_ridge
+        if lacking := _rotation(problem, features[is_fixed], X[:, is_fixed]):
+            self.is_complete = lacking.weakest > _UNRESOLVED
 
     def inward(self, weights: Weights) -> Weights:
-        for features, centre, _, inverse in self._rotations:
-            places, weights = _places(weights.support, features), _copy(weights)
+        for features, centre, _, inverse, _ in self._rotations:
+            places, weights = _places(weights.support, features), _holding(weights, features)
             weights.intercepts[:] += centre @ weights.values[places]
             weights.values[places] = inverse @ weights.values[places]
         return weights
 
     def outward(self, weights: Weights) -> Weights:
-        for features, centre, matrix, _ in self._rotations:
+        for features, centre, matrix, *_ in self._rotations:
             weights = _holding(weights, features)
             places = _places(weights.support, features)
             weights.values[places] = matrix @ weights.values[places]
@@ -96,25 +98,34 @@ def _some_rows(problem: Problem, features: Indices) -> tuple[Indices, Floats]:
 
 def _rows(data: LocalData, features: Indices, stride: int) -> list[Floats]:
     rows = np.flatnonzero(data.targets.mass)[::stride]
-    X = data.X[rows][:, features].toarray() if data.is_sparse else data.X[np.ix_(rows, features)]
-    return [np.asarray(X, dtype=np.float64)]
+    X = data.X
+    return [X[rows][:, features].toarray() if data.is_sparse else X[np.ix_(rows, features)]]
 
 
 def _rotation(problem: Problem, features: Indices, X: Floats) -> Rotation | None:
     """Columns with a ridge are scaled to share it, so that a rotation leaves it as it is."""
     if not (is_involved := _involved(problem, features, X)).any():
         return None
-    features, X = features[is_involved], X[:, is_involved]
-    centre, l2, length = problem.centre[features], problem.penalty.l2[features], _lengths(problem)
-    unit = 1 / np.sqrt(l2) if l2.any() else 1 / length[features]
-    values, vectors, noise = _components(X, problem.intercept, unit)
-    # An exact dependence does no harm, unless float32 has blurred it.
-    sizes = np.linalg.norm(vectors * length[features] * unit, axis=1)
-    blurred = np.maximum(noise, np.abs(vectors) @ (_single_noise(X) * unit))
-    if not ((values > noise) & (values**2 < _WEAK * sizes**2)).any():
+    epsilon = np.finfo(X.dtype).eps
+    features, X = features[is_involved], X[:, is_involved].astype(np.float64)
+    l2, length = problem.penalty.l2[features], _lengths(problem)[features]
+    unit = 1 / np.sqrt(l2) if l2.any() else 1 / length
+    centred = X - X[0] * problem.intercept  # so that the mean has digits to spare
+    centred -= centred.mean(axis=0) * problem.intercept
+    _, values, vectors = np.linalg.svd(np.linalg.qr(centred * unit, mode="r") / np.sqrt(len(X)))
+    values = np.pad(values, (0, len(vectors) - len(values)))
+
+    # An exact dependence does no harm. One that float32 has blurred is made exact.
+    sizes = np.sqrt((X * X).mean(axis=0)) * unit
+    noise = np.finfo(np.float64).eps * (_ROUNDINGS * np.abs(vectors) @ sizes + 2 * values[0])
+    is_inexact = (np.round(X) != X).any(axis=0)
+    blur = np.maximum(noise, epsilon * np.abs(vectors) @ (sizes * is_inexact))
+    shares = values / np.linalg.norm(vectors * length * unit, axis=1)
+    if not (shares[values > noise] ** 2 < _WEAK).any():
         return None
-    kept = (values > blurred) | l2.any()
-    return Rotation(features, centre, unit[:, None] * vectors.T * kept, vectors / unit)
+    kept = (values > blur) | l2.any()
+    matrix, weakest = unit[:, None] * vectors.T * kept, shares[kept].min(initial=1)
+    return Rotation(features, problem.centre[features], matrix, vectors / unit, weakest)
 
 
 def _involved(problem: Problem, features: Indices, X: Floats) -> Mask:
@@ -133,37 +144,6 @@ def _involved(problem: Problem, features: Indices, X: Floats) -> Mask:
     return is_involved
 
 
-def _components(X: Floats, intercept: bool, unit: Floats) -> tuple[Floats, Floats, Floats]:
-    """The singular values and vectors of the scaled columns, and the rounding error of each."""
-    centred = X - X[0] * intercept  # so that the mean has digits to spare
-    centred -= centred.mean(axis=0) * intercept
-    upper = np.linalg.qr(centred * unit / np.sqrt(len(X)), mode="r")
-    _, values, vectors = np.linalg.svd(upper)
-    values = np.pad(values, (0, len(vectors) - len(values)))
-    sizes = np.sqrt((X * X).mean(axis=0)) * unit
-    noise = np.finfo(np.float64).eps * (_ROUNDINGS * np.abs(vectors) @ sizes + 2 * values[0])
-    return values, vectors, noise
-
-
-def _single_noise(X: Floats) -> Floats:
-    """Of each column that has been rounded to float32."""
-    with np.errstate(over="ignore"):
-        is_single = (X.astype(np.float32) == X).all(axis=0) & (np.round(X) != X).any(axis=0)
-    return np.asarray(is_single * np.finfo(np.float32).eps * np.sqrt((X * X).mean(axis=0)))
-
-
-def _is_resolved(problem: Problem, features: Indices, X: Floats, is_fixed: Mask) -> bool:
-    """Whether float64 can tell what is left to gain along the columns that stay as they are."""
-    features, X = features[is_fixed], X[:, is_fixed]
-    if not (is_involved := _involved(problem, features, X)).any():
-        return True
-    features, X = features[is_involved], X[:, is_involved]
-    unit = 1 / problem.scale[features]
-    values, vectors, noise = _components(X, problem.intercept, unit)
-    noise = np.maximum(noise, np.abs(vectors) @ (_single_noise(X) * unit))
-    return not ((noise < values) & (values < _UNRESOLVED)).any()
-
-
 def _rotated(problem: Problem, rotations: list[Rotation]) -> Problem:
     data, l2 = problem.data, problem.penalty.l2.copy()
     advice = "Its columns are nearly dependent: centre them, or drop some."
@@ -177,7 +157,7 @@ def _rotated(problem: Problem, rotations: list[Rotation]) -> Problem:
 
 def _turned(X: Matrix, rotations: list[Rotation]) -> Matrix:
     X = X.astype(np.float64)
-    for features, centre, matrix, _ in rotations:
+    for features, centre, matrix, *_ in rotations:
         if not sparse.issparse(X):
             X[:, features] = (X[:, features] - centre) @ matrix
             continue
@@ -195,14 +175,9 @@ def _places(support: Support, features: Indices) -> Indices:
     return np.asarray(first[:, None] + np.arange(support.n_scores))
 
 
-def _copy(weights: Weights) -> Weights:
-    return Weights(weights.support, weights.values.copy())
-
-
 def _holding(weights: Weights, features: Indices) -> Weights:
     """A copy whose support has all the weights of these features."""
-    support = weights.support
-    if (support.counts[features] < support.n_scores).any():
-        whole = Support.of_features(support.n_features, support.n_scores, features)
-        support = Support(whole.n_features, whole.n_scores, np.union1d(support.keys, whole.keys))
+    support, d, m = weights.support, weights.support.n_features, weights.support.n_scores
+    if (support.counts[features] < m).any():
+        support = Support(d, m, np.union1d(support.keys, Support.of_features(d, m, features).keys))
     return Weights(support, weights.on(support))

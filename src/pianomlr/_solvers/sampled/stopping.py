@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._data import LocalData, Weights
-from ..._objective.duality import gap_of_step, gap_on_support, ridge_bound
+from ..._objective.duality import gap_of_step, ridge_bound
 from ..._objective.problem import Problem
 from ..._runtime.types import Floats
 from ..monitor import Monitor, Solution
@@ -47,7 +47,7 @@ class StoppingRule:
         # Only a penalty limits what may hide in the directions that a step is blind to.
         self.needs_proof = monitor.prove or self._has_free or _is_cheap(problem, is_unsure=False)
         self.share, self.least = self.tol, _VANISHED * problem.data.least_count * self._has_free
-        self.widest_gap = min(_LOOSE_GAP * self.tol**0.5, max(_LOOSEST_GAP, self.tol))
+        self._widest_gap = min(_LOOSE_GAP * self.tol**0.5, max(_LOOSEST_GAP, self.tol))
 
     def __call__(
         self, newton: Newton, coordinates: Coordinates, candidate: Candidate, halt: Status | None
@@ -102,7 +102,7 @@ class StoppingRule:
     def _seems_converged(self, newton: Newton, value: float, gap: float) -> bool:
         """An inexact solve can miss flat directions, which the ridge or the gap put bounds on."""
         problem, point, step = newton.problem, newton.point, newton.step
-        if not (step.solved and gap <= self.widest_gap * value):
+        if not (step.solved and gap <= self._widest_gap * value):
             return False
         if not problem.penalty.has_lasso:
             gradient = Weights(point.weights.support, point.gradient)
@@ -113,12 +113,6 @@ class StoppingRule:
             return False
         moves = problem.moves(Weights(point.weights.support, step.values))
         return step.gain <= self.tol * allowed or not _may_hide_gains(problem, moves)
-
-
-def own_gap(newton: Newton) -> float:
-    """At the latest point and on its support, from the gradient alone."""
-    point = newton.point
-    return gap_on_support(newton.problem, point.weights, point.value, point.loss, point.gradient)
 
 
 def _is_cheap(problem: Problem, is_unsure: bool) -> bool:
