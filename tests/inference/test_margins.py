@@ -12,6 +12,7 @@ from scipy import sparse, stats
 import pianomlr
 from pianomlr import PianoClassifier
 from pianomlr._inference.covariance import Covariance
+from pianomlr._objective import fisher
 
 
 def fit(X, y, *rows, **options):
@@ -142,3 +143,15 @@ def test_a_covariance_that_was_saved_whole_gives_the_same_errors():
     summary = model.summary()
     assert_allclose(np.diag(summary.covariance), summary.table["std_error"] ** 2)
     assert summary.wald(summary.selected)["df"] == model.n_features_in_ * joint.shape[1]
+
+
+@pytest.mark.parametrize(("gap", "needs_qr"), [(1, False), (1e-2, False), (1e-5, True)])
+def test_only_columns_that_nearly_cancel_need_the_qr(draw, gap, needs_qr, monkeypatch):
+    X, y = draw(120, 3, 3)
+    calls, triangle = [], fisher._triangle
+    monkeypatch.setattr(fisher, "_triangle", lambda *a, **k: calls.append(1) or triangle(*a, **k))
+    close = np.column_stack([X[:, :2], X[:, 0] + gap * X[:, 2]])
+    errors = fit(close, y).summary().table["std_error"].reshape(2, 4)
+    assert bool(calls) == needs_qr
+    expected = fit(X, y).summary().table["std_error"].reshape(2, 4)
+    assert_allclose(errors[:, 3] * gap, expected[:, 3], rtol=1e-7)
