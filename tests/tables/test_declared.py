@@ -116,10 +116,43 @@ def test_a_dictionary_of_integers_is_a_category(d, y, tmp_path):
         assert features(model) == ["bed=1", "bed=2", "bed=3"]
 
 
-def test_the_notes_of_pandas_need_no_pyarrow(monkeypatch, tmp_path):
+@pytest.mark.parametrize("write", [pq.write_table, feather.write_feather])
+@pytest.mark.parametrize("of_pandas", [False, True])
+@pytest.mark.parametrize("has_arrow", [False, True])
+def test_a_declared_order_is_read_or_told(d, y, monkeypatch, tmp_path, write, of_pandas, has_arrow):
+    soils, beds = ["sand", "loam", "clay"], [3, 1, 2]
+    frame = pd.DataFrame({"soil": pd.Categorical(d.soil, soils, ordered=True), "y": y})
+    frame["bed"] = pd.Categorical(d.bed, beds, ordered=True)
+    frame["plain"] = pd.Categorical(d.bed)
+    table = pa.Table.from_pandas(frame)
+    write(table if of_pandas else table.replace_schema_metadata(), file := tmp_path / "table")
+    if not has_arrow:
+        monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
+
+    def fit(*options):
+        told = command("fit", file, "-t", "y", "-o", tmp_path / "model", *options).stderr
+        return features(pianomlr.load(tmp_path / "model")), "declared order" in told
+
+    assert fit("--use", "plain") == (["plain=1", "plain=2", "plain=3"], False)
+    for options in (("--formula", "soil"), ("--use", "soil", "--nonnegative", "--alpha", 0)):
+        other = "soil=clay" if has_arrow else "soil=sand"
+        assert fit(*options) == (sorted(["soil=loam", other]), not has_arrow)
+    assert fit("--formula", "soil", "--baseline", "soil=loam")[1] is False
+    is_kept = has_arrow and write is feather.write_feather
+    assert fit("--formula", "bed") == (
+        sorted(["bed=2", "bed=1" if is_kept else "bed=3"]),
+        not is_kept,
+    )
+
+
+@pytest.mark.parametrize("write", ["write_parquet", "write_ipc"])
+def test_an_enum_needs_no_pyarrow(d, y, monkeypatch, tmp_path, write):
+    soils = pl.Series(d.soil.tolist(), dtype=pl.Enum(["sand", "loam", "clay"]))
+    getattr(pl.DataFrame({"soil": soils, "y": y.to_numpy()}), write)(tmp_path / "table")
     monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
-    model = fitted_by_command(FIXTURES / "failing_tables/int_category.parquet", tmp_path)
-    assert features(model) == ["bed=1", "bed=2", "bed=3"]
+    result = command("fit", tmp_path / "table", "--formula", "y ~ soil", "-o", tmp_path / "model")
+    assert "warning" not in result.stderr
+    assert features(pianomlr.load(tmp_path / "model")) == ["soil=clay", "soil=loam"]
 
 
 def soil(d, *names):

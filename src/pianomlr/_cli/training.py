@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from .._display.metrics import Metrics
 from .._tables.cells import cell_at, numbers
-from .._tables.columns import KINDS, Features, Gaps
+from .._tables.columns import KINDS, Category, Features, Gaps
 from .._tables.complete import blanks_for_fit, check_still_used, complete_rows, report_left_out
 from .._tables.data import Data, Matrix, Table
 from .._tables.encoders import MatrixEncoder, TableEncoder
@@ -112,6 +112,8 @@ def from_table(
         warn(f"{table.file} gives its rows weights. The fit uses them; the scores count rows.")
     encoder, decisions, features = plan.encode(table) if plan else plan_and_encode(table, choices)
     check_still_used(blanks, encoder)
+    if plan or bounds:
+        _warn_of_lost_orders(table, encoder, plan.choices.baseline if plan else baseline)
     return Training(
         table.file,
         features,
@@ -126,6 +128,22 @@ def from_table(
         left_out=left_out,
         has_intercept=plan is None or plan.has_intercept,
     )
+
+
+def _warn_of_lost_orders(table: Table, encoder: TableEncoder, baseline: Mapping[str, Any]) -> None:
+    """For a fit whose baselines are the first declared levels, unless they were asked for."""
+    lost = [
+        one.feature_name(one.baseline)
+        for one in encoder.columns
+        if isinstance(one, Category) and one.baseline and one.name not in baseline
+        if one.name in table.orders and not one.order
+    ]
+    if lost:
+        warn(
+            f"The declared order of levels cannot be read from {table.file}: that takes pyarrow, "
+            f"and Parquet keeps it only for text. The first in sorted order serve as baselines: "
+            f"{some(lost)}. --baseline COLUMN=LEVEL chooses."
+        )
 
 
 def _sides(table: Table, target: str | None, formula: str | None) -> tuple[str | None, str | None]:

@@ -1,10 +1,10 @@
 """Parquet and Feather, which is Arrow's file format."""
 
-import base64
-from collections.abc import Iterator
+import struct
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from importlib import import_module
-from typing import IO, Any
+from typing import Any
 
 import polars as pl
 
@@ -19,40 +19,55 @@ from .._tables.declared import (
 )
 from .._tables.messages import InputError
 from . import limits
+from .arrow_schema import feather_dictionaries, feather_footer, parquet_dictionaries
 from .source import Source
 
-# The columns that are Arrow dictionaries, with their levels if those are in a declared order.
-_Dictionaries = dict[str, pl.Series | None]
+# The levels of each column that has a declared order, or None where they cannot be read.
+_Orders = dict[str, pl.Series | None]
 # pyarrow's errors extend the built-in ones.
 _FAULTS = (
     *(pl.exceptions.PolarsError, pl.exceptions.PanicException),
-    *(OSError, ValueError, NotImplementedError),
+    *(OSError, ValueError, NotImplementedError, struct.error),
 )
 
 
 def read_parquet(source: Source, options: ReadOptions) -> Iterator[Table]:
     with _readable(source.name, "Parquet"):
-        notes = PandasNotes.parse(pl.read_parquet_metadata(source.seekable()).get("pandas", ""))
+        metadata = pl.read_parquet_metadata(source.seekable())
+        notes = PandasNotes.parse(metadata.get("pandas", ""))
         scan = pl.scan_parquet(source.seekable())
         n_rows = _checked_rows(source.name, scan)
-        declared = _parquet_dictionaries(source.seekable(), notes) if n_rows else {}
-        yield from _tables(source.name, _slices(scan, n_rows), notes, declared, options)
+        declared = parquet_dictionaries(metadata.get("ARROW:schema", ""))
+        orders = _ordered(declared, notes)
+        if orders and n_rows and _has_arrow():
+            import pyarrow.parquet as pq
+
+            # Each group of rows has the whole dictionary, though only of text.
+            batches = pq.ParquetFile(source.seekable()).iter_batches(1, columns=list(orders))
+            orders = _levels(next(batches), orders)
+        yield from _tables(source.name, _slices(scan, n_rows), notes, declared, orders, options)
 
 
 def read_feather(source: Source, options: ReadOptions) -> Iterator[Table]:
     with _readable(source.name, "Feather"):
-        notes = PandasNotes.parse(source.head.decode(errors="replace"))  # The schema is first.
         scan = pl.scan_ipc(source.seekable())
-        n_rows = _checked_rows(source.name, scan)
-        declared = _feather_dictionaries(source.seekable(), notes) if n_rows else {}
+        n_rows, footer = _checked_rows(source.name, scan), feather_footer(source.seekable())
+        notes = PandasNotes.parse(footer.decode(errors="replace"))
+        declared = feather_dictionaries(footer)
+        orders, frames = _ordered(declared, notes), _slices(scan, n_rows)
         # polars refuses the gaps in a category that came from pandas. Its own enums need no help.
-        by_arrow = any(scan.collect_schema()[name] != pl.Enum for name in declared)
-        frames = _feather_batches(source.seekable()) if by_arrow else _slices(scan, n_rows)
-        yield from _tables(source.name, frames, notes, declared, options)
+        needs_arrow = any(scan.collect_schema()[name] != pl.Enum for name in declared)
+        if needs_arrow and n_rows and _has_arrow():
+            import pyarrow as pa
+
+            feather = pa.ipc.open_file(source.seekable())
+            orders = _levels(feather.get_batch(0), orders)
+            frames = map(_from_batch, map(feather.get_batch, range(feather.num_record_batches)))
+        yield from _tables(source.name, frames, notes, declared, orders, options)
 
 
 def _has_arrow() -> bool:
-    """polars knows dictionaries only of text, and not their order. pyarrow tells the rest."""
+    """polars does not keep the order of a dictionary."""
     try:
         return bool(import_module("pyarrow.parquet"))
     except ImportError:
@@ -73,65 +88,36 @@ def _slices(scan: pl.LazyFrame, n_rows: int) -> Iterator[pl.DataFrame]:
     return (scan.slice(start, step).collect() for start in range(0, n_rows, step))
 
 
-def _feather_batches(file: IO[bytes]) -> Iterator[pl.DataFrame]:
-    import pyarrow as pa
-
-    feather = pa.ipc.open_file(file)
-    for batch in map(feather.get_batch, range(feather.num_record_batches)):
-        yield pl.DataFrame(dict(zip(batch.schema.names, map(from_arrow, batch), strict=True)))
+def _from_batch(batch: Any) -> pl.DataFrame:
+    return pl.DataFrame(dict(zip(batch.schema.names, map(from_arrow, batch), strict=True)))
 
 
-def _parquet_dictionaries(file: IO[bytes], notes: PandasNotes) -> _Dictionaries:
-    if not _has_arrow():
-        return {}
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
-    parquet = pq.ParquetFile(file)
-    stored = (parquet.metadata.metadata or {}).get(b"ARROW:schema")
-    schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(stored))) if stored else []
-    found: _Dictionaries = {one.name: None for one in schema if is_dictionary(one.type)}
-    # Parquet keeps the dictionary only of text, and has all of it in each group of rows.
-    if names := _ordered(parquet.schema_arrow, notes):
-        first = next(parquet.iter_batches(1, columns=names))
-        found |= {name: dictionary_levels([first[name]]) for name in names}
-    return found
+def _ordered(dictionaries: Mapping[str, bool], notes: PandasNotes) -> _Orders:
+    return {name: None for name, flag in dictionaries.items() if flag or name in notes.categories}
 
 
-def _feather_dictionaries(file: IO[bytes], notes: PandasNotes) -> _Dictionaries:
-    if not _has_arrow():
-        return {}
-    import pyarrow as pa
-
-    feather = pa.ipc.open_file(file)
-    found: _Dictionaries = {one.name: None for one in feather.schema if is_dictionary(one.type)}
-    if names := _ordered(feather.schema, notes):
-        first = feather.get_batch(0)
-        found |= {name: dictionary_levels([first[name]]) for name in names}
-    return found
-
-
-def _ordered(schema: Any, notes: PandasNotes) -> list[str]:
-    fields = [one for one in schema if is_dictionary(one.type)]
-    return [one.name for one in fields if one.type.ordered or one.name in notes.categories]
+def _levels(batch: Any, orders: _Orders) -> _Orders:
+    kept = (one.name for one in batch.schema if one.name in orders and is_dictionary(one.type))
+    return orders | {name: dictionary_levels([batch[name]]) for name in kept}
 
 
 def _tables(
     file: str,
     frames: Iterator[pl.DataFrame],
     notes: PandasNotes,
-    dictionaries: _Dictionaries,
+    dictionaries: Mapping[str, bool],
+    stored_orders: _Orders,
     options: ReadOptions,
 ) -> Iterator[Table]:
     first_row = 1
     for frame in frames:
-        orders: dict[str, pl.Series] = {}
+        orders: _Orders = {}
         nominal, roles, names = set(), {}, column_names(frame.columns)
         for name, (stored, dtype) in zip(names, frame.schema.items(), strict=True):
             if stored in dictionaries or stored in notes.categories or is_category(dtype):
                 nominal.add(name)
-            for order in (dictionaries.get(stored), enum_levels(dtype)):
-                orders |= {} if order is None else {name: order}
+            if dtype == pl.Enum or stored in stored_orders:
+                orders[name] = enum_levels(dtype) if dtype == pl.Enum else stored_orders[stored]
             if stored in notes.index_columns:
                 roles[name] = "index"
         frame.columns = names

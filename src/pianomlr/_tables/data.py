@@ -153,7 +153,8 @@ class Table(Rows):
     decimal: str | None = "."  # None when the file does not show which mark it uses.
     target: str | None = None  # The column that the format sets aside for labels.
     nominal: frozenset[str] = frozenset()  # Columns that the format declares as categories.
-    orders: Mapping[str, pl.Series] = field(default_factory=dict)  # Their levels, if it has them.
+    # Their levels, if it gives them an order; None where that could not be read.
+    orders: Mapping[str, pl.Series | None] = field(default_factory=dict)
     roles: Mapping[str, str] = field(default_factory=dict)  # Or as "text", "index" or "nested".
     marks_missing: bool = False  # Whether the format does, so that NA is a name like any other.
     dialect: Dialect = Dialect()
