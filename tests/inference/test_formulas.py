@@ -282,6 +282,7 @@ def test_what_drop_cannot_do_is_named(people):
     [
         ("age + height", "names 'height', but X has no such column"),
         ("np.log(height)", "names 'height'"),
+        (". - height", "names 'height'"),
         ("y ~ age", "one right-hand side"),
         ("age +* (", "cannot be read"),
         ("1", "no term besides the intercept"),
@@ -366,3 +367,29 @@ def test_a_saved_formula_needs_neither_formulaic_nor_pandas(people, tmp_path):
         "print(pianomlr.load('model').predict(polars.DataFrame({'age': [70], 'sex': ['f']})))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path).strip() == b"[1]"
+
+
+@pytest.mark.parametrize(
+    ("formula", "expected"),
+    [
+        (".", ["Age", "net income", "0", "1"]),
+        ("0 + . - age - `0`", ["net income", "1"]),
+        (". - Q('net income') - `1` - y", ["Age", "0"]),
+        (". + age + net_income", ["Age", "net income", "0", "1"]),
+        ("`1` * age + I(`1` ** 2)", ["1", "Age", "I(`1` ** 2)", "1:Age"]),
+    ],
+)
+def test_a_dot_and_a_minus_mean_columns_however_they_are_spelt(people, formula, expected):
+    rng, names = np.random.default_rng(1), ["Age", "net income", "0", "1"]
+    frame = pd.DataFrame(rng.normal(size=(N, 4)), columns=names).assign(y=people[1])
+    model = fit(formula, frame, frame.y)
+    assert model.feature_names_in_.tolist() == expected
+    assert model.classifier.fit_intercept != formula.startswith("0")
+
+
+def test_the_values_of_at_may_be_any_librarys(people):
+    model = fit("age + sex", *people)
+    expected = model.margins(people[0], {"age": [30, 40], "sex": ["f"]})["probability"]
+    for series in (pa.array, pl.Series, pd.Series):
+        at = {"age": series([30, 40]), "sex": series(["f"])}
+        assert_array_equal(model.margins(people[0], at)["probability"], expected)

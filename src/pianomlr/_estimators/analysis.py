@@ -296,19 +296,17 @@ def _feature(fitted: Features, names: list[str], name: Any) -> Variable:
 def _as_grid(at: Any) -> dict[Any, list[Any]]:
     if not isinstance(at, Mapping | None):
         raise ValueError(f"at must be a dict from columns to values, not a {type(at).__name__}.")
-    grid = {
-        name: [values] if isinstance(values, str) or not np.iterable(values) else list(values)
-        for name, values in (at or {}).items()
-    }
+    grid = {name: _as_values(values) for name, values in (at or {}).items()}
     for name, values in grid.items():
         if not values:
             raise ValueError(f"at gives no value for {name!r}.")
-    return {
-        name: [
-            value.item() if isinstance(value, np.number | np.str_) else value for value in values
-        ]
-        for name, values in grid.items()
-    }
+    return grid
+
+
+def _as_values(given: Any) -> list[Any]:
+    given = given.to_pylist() if hasattr(given, "to_pylist") else given
+    values = [given] if isinstance(given, str) or not np.iterable(given) else given
+    return [one.item() if isinstance(one, np.number | np.str_) else one for one in values]
 
 
 def _as_column(values: list[Any]) -> Any:

@@ -131,7 +131,9 @@ class TableClassifier(Analysable, Upgraded, ClassifierMixin, BaseEstimator):  # 
             if self.formula is not None:
                 from .._tables.formula.planning import Plan  # Only a fit needs its imports.
 
-                plan = Plan.of(self.formula, table, choices)
+                plan = Plan.of(
+                    self.formula, table, choices, [target] if isinstance(target, str) else []
+                )
                 classifier.set_params(fit_intercept=plan.has_intercept)
             blanks, left_out = {}, None
             if self.missing == "drop":

@@ -3,10 +3,14 @@
 It never sees a user's data, and evaluates nothing that a user wrote.
 """
 
-from collections.abc import Container, Sequence
+import re
+from collections.abc import Callable, Container, Sequence
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 from ..messages import InputError, for_shell, quoted
+
+_ONE = "column\N{NO-BREAK SPACE}1"  # formulaic takes a column that is named 1 for the intercept.
 
 
 class Token(NamedTuple):
@@ -19,15 +23,23 @@ class Token(NamedTuple):
 Term = tuple[Token, ...]
 
 
-def read_terms(formula: Any, columns: Sequence[str]) -> tuple[list[Term], bool]:
-    """The terms as they were written, and whether there is an intercept. A dot is `columns`."""
+def read_terms(
+    formula: Any, columns: Sequence[str], find: Callable[[str], str]
+) -> tuple[list[Term], bool]:
+    """The terms as they were written, and whether there is an intercept. A dot is `columns`.
+
+    `find` gives the column for a name as it is written, also for one that is only taken away.
+    """
     import formulaic  # It brings pandas, and takes a second.
 
     if not isinstance(formula, str):
         raise InputError(f"formula must be text, such as 'age + sex', not {formula!r}.")
     try:
-        context = {"__formulaic_variables_available__": columns}
-        parsed = formulaic.Formula(formula, _ordering="none", _context=context)
+        text, available = _spelt_alike(formula, columns, find)
+        context = {"__formulaic_variables_available__": available}
+        parsed = formulaic.Formula(text, _ordering="none", _context=context)
+    except InputError:
+        raise
     except (formulaic.errors.FormulaicError, SyntaxError, ValueError, RecursionError) as error:
         cause = str(error).partition("\n")[0]
         raise InputError(f"The formula {quoted(formula)} cannot be read: {cause}") from None
@@ -42,11 +54,27 @@ def read_terms(formula: Any, columns: Sequence[str]) -> tuple[list[Term], bool]:
         elif "literal" in kinds:
             raise InputError(f"The formula's term {quoted(term)} has a constant outside I(...).")
         else:
-            pairs = zip(term.factors, kinds, strict=True)
-            terms.append(tuple(Token(factor.expr, kind == "lookup") for factor, kind in pairs))
+            texts = (factor.expr.replace(_ONE, "1") for factor in term.factors)
+            terms.append(tuple(map(Token, texts, (kind == "lookup" for kind in kinds))))
     if not terms:
         raise InputError(f"The formula {quoted(formula)} has no term besides the intercept.")
     return terms, has_intercept
+
+
+def _spelt_alike(
+    formula: str, columns: Sequence[str], find: Callable[[str], str]
+) -> tuple[str, list[str]]:
+    """The formula, and the dot's columns as it spells them: formulaic goes by spelling alone."""
+    from formulaic.parser.algos import tokenize
+
+    spelt = {}
+    for one in takewhile(lambda one: one.token != "~", reversed(list(tokenize(formula)))):
+        if quote := re.fullmatch(r"""Q\(\s*(['"])([^`\\]+?)\1\s*\)""", one.token):
+            formula, spelt[find(quote[2])] = formula.replace(one.token, f"`{quote[2]}`"), quote[2]
+        elif one.kind is one.Kind.NAME:
+            spelt[find(one.token)] = one.token
+    available = [_ONE if name == "1" else spelt.get(name, name) for name in columns]
+    return formula.replace("`1`", f"`{_ONE}`"), available
 
 
 def coding(

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -39,7 +39,7 @@ class Plan:
         """A dot does not stand for the columns that are set `aside`."""
         spare = {choices.target, *index_columns(table), *aside}
         usable = [name for name in table.names if name in choices.use and name not in spare]
-        terms, has_intercept = read_terms(text, usable)
+        terms, has_intercept = read_terms(text, usable, partial(_column, table))
         expressions = {token: Expression.of(token) for term in terms for token in term}
         written = (name for one in expressions.values() for name in one.columns)
         names = {name: _find(table, name, choices) for name in written}
@@ -116,13 +116,17 @@ class Plan:
         return Formula(self.text, products)
 
 
-def _find(table: Table, name: str, choices: Preparation) -> str:
+def _column(table: Table, name: str) -> str:
     if (found := table.find(name)) is None:
         raise InputError(
             f"The formula names {quoted(name)}, but {table.file} has no such column. Its columns "
             f"are {some(table.names, 15)}."
         )
-    if table.twin(found):
+    return found
+
+
+def _find(table: Table, name: str, choices: Preparation) -> str:
+    if table.twin(found := _column(table, name)):
         raise InputError(f"{table.file} has several columns named {quoted(found)}. Rename them.")
     if found == choices.target or found not in choices.use:
         role = "the target" if found == choices.target else "left out as asked"
