@@ -86,6 +86,19 @@ def test_a_footnote_does_not_hide_the_separator(read, separator):
         assert is_clean(read(text(NAMES, *ROWS, separator=separator) + "\nRain is in mm a year."))
 
 
+@pytest.mark.parametrize(
+    "note", ["1 Provisional,,", ",,2023 figures", "Source: us,,\n1) estimated,,"]
+)
+def test_a_footnote_may_begin_with_a_number(read, note):
+    with pytest.warns(InputWarning, match="below the table"):
+        assert is_clean(read(text(NAMES, *ROWS) + f",,\n{note}\n"))
+
+
+def test_a_last_quantity_among_others_is_no_footnote(read):
+    rows = [(f"{rain} mm", *rest) for rain, *rest in ROWS]
+    assert len(read(text(NAMES, *rows) + ",,\n7 mm,,\n")) == 31
+
+
 def test_a_footnote_beside_the_sheets_columns_adds_none(read):
     with pytest.warns(InputWarning, match="'Note', 'Source' below"):
         assert is_clean(read(workbook(NAMES, *ROWS, [], ["", "", "", "", "Note"], ["Source"])))
@@ -146,6 +159,18 @@ def test_numpys_header_is_read(read, delimiter, header):
     np.savetxt(file, np.arange(12).reshape(4, 3), delimiter=delimiter, header=header)
     table = read(file.getvalue(), expected_names=("y",))
     assert table.names == ["x", "z", "y"] and len(table) == 4
+
+
+@pytest.mark.parametrize("delimiter", " ,\t")
+@pytest.mark.parametrize("footer", ["end", "that is all, for this year\nand the next"])
+def test_numpys_footer_is_a_comment(read, delimiter, footer):
+    file = io.StringIO()
+    np.savetxt(
+        file, np.arange(24).reshape(8, 3), delimiter=delimiter, header="x z y", footer=footer
+    )
+    with pytest.warns(InputWarning, match="comment line"):
+        table = read(file.getvalue(), expected_names=("y",))
+    assert table.names == ["x", "z", "y"] and len(table) == 8
 
 
 @pytest.mark.parametrize("comment", ["made by hand", "y is the last"])

@@ -131,7 +131,7 @@ def _commented_header(
 ) -> list[str] | None:
     """NumPy writes the names in a comment, parted as the user typed them."""
     last = next((line for line in reversed(comments) if not line.isspace()), "").strip("# \t\n")
-    rows = [row for row, _ in syntax.rows(sample)]
+    rows = [row for row, _ in syntax.rows(above_notes(sample))]
     if not (last and rows) or options.header is False:
         return None
     if find_layout(rows, replace(options, expect_header=False, header=None)).has_header:

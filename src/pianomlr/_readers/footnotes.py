@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 
-from .._tables.cells import is_missing_number
+from .._tables.cells import is_missing_number, is_number
 from .._tables.messages import some, warn
 from .layout import Row, filled, is_measure
 
@@ -35,7 +35,10 @@ def count_footer(last_rows: Iterable[Row], sample: Sequence[Row]) -> tuple[int, 
 def _is_note(cell: str, position: int, table: Sequence[Row]) -> bool:
     """Rather than the one value of a row with gaps."""
     column = [row[position].strip() for row in table[1:] if position < len(row)]
-    if is_measure(cell) or is_missing_number(cell) or cell in column:
+    if is_number(cell) or is_missing_number(cell) or cell in column:
+        return False
+    # "1 Provisional" reads as a number with a unit, which is a value only among others.
+    if is_measure(cell) and any(is_measure(one) and not is_number(one) for one in column):
         return False
     is_prose = sum(len(other.split()) for other in column) >= _PROSE_WORDS * len(column) > 0
     return not is_prose or bool(_MARKED.match(cell))

@@ -54,9 +54,9 @@ def find_syntax(sample: list[str], separator: str | None, options: ReadOptions) 
 
 
 def above_notes(sample: list[str]) -> list[str]:
-    """Where spaces part the cells, the words of a footnote would count as columns."""
-    blank = (at for at in range(len(sample) // 2 + 1, len(sample)) if sample[at].isspace())
-    return sample[: next(blank, None)]
+    """Where spaces part the cells, the words of a note or a comment would count as columns."""
+    later = range(len(sample) // 2 + 1, len(sample))
+    return sample[: next((at for at in later if re.match(r"# |\s*\Z", sample[at])), None)]
 
 
 def is_aligned_by_tabs(sample: list[str], syntax: Syntax) -> bool:
