@@ -742,3 +742,19 @@ def test_another_instruction_set(name):
     options = ["-q", "-x", "-p", "no:cacheprovider", "-k", "not instruction_set"]
     run = run_python(name, "-m", "pytest", __file__, *options)
     assert run.returncode == 0, run.stdout + run.stderr
+
+
+def test_a_sample_too_large_for_float32_is_multiplied_in_bfloat16():
+    (n, d, m), rng = (3000, 1500, 3), np.random.default_rng(0)
+    X, support, zeros = rng.normal(size=(n, d)), Support(d, m), np.zeros(d)
+    data = local_data(X, Targets.from_labels(np.arange(n) % m, np.ones(n), m), 2)
+    weights, (gradient, step, image) = np.zeros(support.size), np.empty((3, support.size))
+    sample = data.linearise(Weights(support, weights), Tangent(centre=zeros), gradient).sample
+    model = native.Model(
+        support.native, zeros, zeros + n, False, zeros + 8, zeros, False, True, 0.0, data.workspace
+    )
+    rest = np.inf, 0.0, 0.1, np.inf, np.inf, step, None, image, np.empty(len(sample.score))
+    model.solve(sample.weighted, weights, gradient, *rest)
+    scores = X @ step[:-m].reshape(d, m)
+    exact = (X.T @ (scores - scores.mean(axis=1, keepdims=True)) / m).ravel()
+    assert 1e-4 < np.linalg.norm(image[:-m] - exact) / np.linalg.norm(exact) < 2**-8

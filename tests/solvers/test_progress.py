@@ -56,6 +56,18 @@ def test_the_last_line_says_how_the_fit_ended(capsys):
     assert re.fullmatch(r"\d\d?%.*2 iterations.*max_iter", last_line(capsys))
 
 
+@pytest.mark.parametrize("l1_ratio", [0, 1])
+def test_the_log_has_a_line_for_each_iteration_and_step(l1_ratio, capsys, sampled):
+    model = PianoClassifier(l1_ratio=l1_ratio, verbose=2).fit(X, Y)
+    header, *lines, last = capsys.readouterr().err.splitlines()
+    numbered = [line.split() for line in lines if line[:9].strip()]
+    assert (header.split()[::2], last) == (["iteration", "objective"], "Status: converged")
+    assert [int(line[0]) for line in numbered] == list(range(model.n_iter_ + 1))
+    assert [float(line[2]) for line in numbered] == pytest.approx(model.history_.objective)
+    steps = [line for line in lines if re.search(r"gain .* length .* products \d", line)]
+    assert len(steps) >= model.n_iter_
+
+
 def test_a_notebook_without_widgets_gets_text_and_no_warning():
     notebook = (
         "import sys, types; from pianomlr._solvers.progress import progress_bar;"

@@ -1,10 +1,12 @@
 """A quick sample of the benchmarks' random problems, and proof that its judge can convict."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from sklearn.exceptions import ConvergenceWarning
 
-from benchmarks.algorithms.random_problems import Case, draw, judge
+from benchmarks.algorithms.random_problems import Case, draw, draw_large, judge
 
 QUICK = [seed for seed in range(60) if draw(seed).traits[0] in ("small", "wide")]
 # Outlying rows, a weak lasso, wide data of uneven scales, a flat direction among zeros, a loss that
@@ -21,6 +23,25 @@ def test_a_random_problem_is_solved(seed, either_solver):
     faults = judge(case)
     faults.pop("no optimum", None)
     assert not faults, str(case)
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 4, 5])
+def test_a_large_random_problem_is_solved(seed):
+    case = draw_large(seed)
+    assert judge(case).keys() <= {"no optimum"}, str(case)
+
+
+def test_the_judge_convicts_a_fit_that_misses_a_weak_direction(monkeypatch):
+    case = next(c for c in map(draw_large, range(99)) if c.traits[1:] == ["normal", "timestamps"])
+    honest_fit = Case.fit
+
+    def blind_fit(case, **options):
+        model = honest_fit(replace(case, X=case.X[:, :-1], penalty_factor=None), **options)
+        model.coef_ = np.pad(model.coef_, ((0, 0), (0, 1)))
+        return model
+
+    monkeypatch.setattr(Case, "fit", blind_fit)
+    assert "false convergence" in judge(case)
 
 
 def stop_early(case, fit):

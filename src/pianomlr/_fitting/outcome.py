@@ -17,7 +17,10 @@ from .._validation.names import columns_title, listed
 _CAUSES = {
     Status.MAX_ITER: "it reached max_iter. Raise max_iter, or strengthen the penalty.",
     Status.MAX_TIME: "it reached max_time. Allow more time, or strengthen the penalty.",
-    Status.STALLED: "rounding errors exceed its progress. Centre and scale X, or raise tol.",
+    Status.STALLED: (
+        "rounding errors exceed its progress. Centre and scale X, drop columns that nearly repeat "
+        "others, or raise tol."
+    ),
     Status.NO_OPTIMUM: (
         "no optimum exists, because unpenalised features make some classes separable and the "
         "weights can grow for ever. The weights returned are finite; for stable ones, "

@@ -31,7 +31,7 @@ def solve_convex(problem: Problem, start: Weights, monitor: Monitor) -> Solution
     start = _tidy(problem, start)
     if start.values[: start.support.n_weights].any():
         start = _better_of_null_and(start, problem, monitor)
-    if not row_space_pays(problem):
+    if not row_space_pays(problem, monitor):
         fit = _try_factored(problem, start, monitor, problem.everything)
         if fit and fit.status is Status.CONVERGED:
             return fit
@@ -107,7 +107,7 @@ def _solve(
             start, strategy = Sweeps(problem).descend(start, monitor)
         strategy = strategy or Strategy.of(problem, monitor.seed)
         return WorkingSets(problem, monitor, strategy).solve(start)
-    if start.support.n_weights == 0 and row_space_pays(problem):
+    if start.support.n_weights == 0 and row_space_pays(problem, monitor):
         return solve_in_row_space(problem, start, monitor, solve_convex)
     weights = Weights(problem.everything, start.on(problem.everything))
     if start.support.n_weights:
@@ -120,7 +120,7 @@ def _converge(
     problem: Problem, start: Weights, monitor: Monitor, strategy: Strategy | None = None
 ) -> Solution:
     """Newton's steps on the start's support, until the stopping rule ends them."""
-    at, fit = Coordinates(problem, start), None
+    at, fit = Coordinates(problem, start, monitor), None
     rule, strategy = (
         StoppingRule(problem, monitor),
         strategy or Strategy.of(at.problem, monitor.seed),

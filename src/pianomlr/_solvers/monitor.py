@@ -18,6 +18,7 @@ from .progress import FitLog, FitProgress
 from .result import History, Status
 
 FINEST_TOL = 1e-12  # a gap cannot be computed more closely
+_PER_SECOND = 1e10  # multiplications of one thread in LAPACK, on a modest processor
 
 
 class Solution(NamedTuple):
@@ -141,6 +142,10 @@ class Monitor:
     def may_begin(self) -> bool:
         """Whether the limits allow any iteration."""
         return self.max_iter > 0 and self.seconds_left > 0
+
+    def affords(self, multiplications: float) -> bool:
+        """Whether a factorisation, which cannot stop halfway, would end about in time."""
+        return multiplications < _PER_SECOND * (max(self.seconds_left, 0) + 1)
 
     def limit(self) -> Status | None:
         """A reason to stop that has nothing to do with the optimum."""

@@ -65,7 +65,7 @@ def next_point(
     problem: Problem, alpha: float, past: list[PathPoint], monitor: Monitor
 ) -> PathPoint:
     """Solves a convex `problem` of strength `alpha`, after one or two points at larger ones."""
-    if row_space_pays(problem) and unit_of_weight(problem) == 1 and monitor.may_begin:
+    if row_space_pays(problem, monitor) and unit_of_weight(problem) == 1 and monitor.may_begin:
         return _next_in_row_space(problem, alpha, past[-1], monitor)
     problem = best_stored(problem)
     last, has_lasso = past[-1], problem.penalty.has_lasso

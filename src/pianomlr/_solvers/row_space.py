@@ -33,7 +33,7 @@ _BLOCK_VALUES = 2**17  # of X, which a product may copy to float64
 Basis = tuple[Floats, Callable[[Floats], Floats]]  # F, and the product with Q
 
 
-def row_space_pays(problem: Problem) -> bool:
+def row_space_pays(problem: Problem, monitor: Monitor) -> bool:
     data, penalty = problem.data, problem.penalty
     n, d = data.n_rows, data.n_features
     if not (
@@ -47,7 +47,8 @@ def row_space_pays(problem: Problem) -> bool:
     few_rows = d >= max(2 * n, 100) and (n * d < 2**18 or not data.is_sparse)
     if not (few_rows and n <= _MOST_ROWS and (n * n * d <= _MOST_QR or _is_even(problem))):
         return False
-    return n * n * (d + 2.0 * n) < _PER_SCORE * (data.n_scores + 3) * n * d
+    cost = n * n * (d + 2.0 * n)
+    return cost < _PER_SCORE * (data.n_scores + 3) * n * d and monitor.affords(cost / 2)
 
 
 class RowSpace:

@@ -4,6 +4,7 @@ import math
 
 from ..._data import Weights
 from ..._objective.problem import Problem
+from ..monitor import Monitor
 from .alignment import Alignment
 from .basis import Basis
 
@@ -11,10 +12,10 @@ from .basis import Basis
 class Coordinates:
     """`problem` and `start` in those. For most problems they are the same as before."""
 
-    def __init__(self, problem: Problem, start: Weights) -> None:
+    def __init__(self, problem: Problem, start: Weights, monitor: Monitor) -> None:
         self._alignment = Alignment(problem)
         aligned = self._alignment.inward(start)
-        self._basis = Basis(self._alignment.problem, aligned.support)
+        self._basis = Basis(self._alignment.problem, aligned.support, monitor)
         self.problem, self.start = self._basis.problem, self._basis.inward(aligned)
         self.is_identity = self.problem.data is problem.data
 

@@ -57,7 +57,10 @@ class Newton:
                 part.after_move(move)
             self._record(move)
             if self._is_stuck(before):
-                return Status.STALLED
+                if not self.precision.single:
+                    return Status.STALLED
+                self.precision.promote()
+                self._fruitless = 0
             if is_last and self.is_at_best:
                 return None
             if step.gain < np.inf:

@@ -10,7 +10,6 @@ SINGLE_NOISE = 3e-8  # of the objective: by which two float32 passes may differ 
 SINGLE_ERROR = 1e-6  # and by which one may be off
 _WORTHWHILE = 3e6  # multiplications in a pass
 _LEAST_PIVOT = 1e-5  # below this, float32 has too few digits for the weakest directions
-_SHORT = 0.1  # a step length which suggests that rounding errors have spoilt the direction
 
 
 class Precision:
@@ -25,7 +24,7 @@ class Precision:
         self.single &= step.pivot > self._least_pivot
 
     def after_move(self, move: Move) -> None:
-        self.single &= move.length > _SHORT
+        self.single &= move.length > 0  # else rounding errors may have spoilt the direction
 
     def has_overflowed(self, point: Point) -> bool:
         with np.errstate(invalid="ignore", over="ignore"):

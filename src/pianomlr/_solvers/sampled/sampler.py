@@ -16,7 +16,6 @@ from .model import Move, Point, Step
 
 _NOISE, _FINEST_NOISE = 0.1, 3e-3
 _POOR = 0.6  # a step that makes less of its predicted gain may have had too thin a sample
-_CHEAP = 0.03  # of a pass: while a product costs less, the sample may as well be larger
 _MILD = 1e-3  # of the objective: with more to gain, the loss's bend excuses a poor step
 _TINY = 3e5  # multiplications in a pass, below which a sample saves nothing
 _SURPRISE = 5  # a first sample is drawn again if the errors are fewer than expected by this factor
@@ -46,7 +45,7 @@ class Sampler:
         self.known: Weights | None = None
         self.is_ill_conditioned = False  # a pivot or a line search has shown it
         self._probe: Probe | None = None
-        self._may_grow = False  # the sample, if the last step proves poor
+        self._is_to_blame = False  # if the last step proves poor
 
     @property
     def is_exact(self) -> bool:
@@ -99,8 +98,7 @@ class Sampler:
 
     def after_solve(self, problem: Problem, point: Point, step: Step) -> None:
         data, n = problem.data, point.weights.support.n_weights
-        is_to_blame = step.share < _MILD and not point.lags
-        self._may_grow = is_to_blame or step.cycles < _CHEAP * step.products * _pass_cycles(data)
+        self._is_to_blame = step.share < _MILD and not point.lags
         if self.leverage is not None and self.size and 0 < step.gain < np.inf:
             if problem.penalty.has_lasso:
                 self.leverage[:n][point.weights.values[:n] == -step.values[:n]] *= _AT_REST
@@ -113,7 +111,7 @@ class Sampler:
 
     def after_move(self, move: Move) -> None:
         self.is_ill_conditioned |= move.length < 1
-        if move.ratio < _POOR and self._may_grow:
+        if move.ratio < _POOR and self._is_to_blame:
             self.noise = max(self.noise / 2, _FINEST_NOISE)
 
 
@@ -135,11 +133,6 @@ class Probe:
         self._steps = step.values / np.sqrt(2 * step.gain) + sign * _MEMORY * self._steps
         added = self._emphasis * self._usual_size
         self.direction = self._steps * np.sqrt(added * noise * (1 - _MEMORY**2))
-
-
-def _pass_cycles(data: Data) -> float:
-    """Roughly: three products with X, and the probabilities."""
-    return data.entries * (1 + data.n_scores / 6) + 20.0 * data.n_rows * (data.n_scores + 8)
 
 
 def _likely_leverage(problem: Problem, support: Support, errors: float) -> tuple[Floats, float]:

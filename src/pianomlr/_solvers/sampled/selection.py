@@ -12,7 +12,7 @@ from ..._data import Scan, Support, Weights
 from ..._objective.problem import Problem
 from ..._runtime.types import Indices
 
-NEAR = 0.9  # of the threshold: such weights often enter before the next scan
+CLOSE = 0.9  # of the threshold: such weights often enter before the next scan
 _FIRST_UNITS = 10  # for each score. Beyond those, a set may double the nonzeros
 _LEAST_FALL, _MOST_FALL = 0.5, 0.1  # bounds on the ratio of a set's multiple to the last
 _NEARLY_ONE = 1.5  # a smaller multiple is not worth a round
@@ -29,7 +29,7 @@ def select(problem: Problem, nonzero: Weights, scan: Scan, multiple: float) -> S
     """After a set with this `multiple`, which is infinite at the start."""
     penalty, m = problem.penalty, nonzero.support.n_scores
     lowest = max(1, _MOST_FALL * multiple) if multiple < np.inf else 1
-    keys, slope = penalty.exceeding(scan, NEAR * lowest * problem.thresholds)
+    keys, slope = penalty.exceeding(scan, CLOSE * lowest * problem.thresholds)
     l1, units = penalty.l1[keys // m], int(penalty.units(nonzero).sum())
     room = units + _FIRST_UNITS * (1 if penalty.grouped else m + 5)
     if multiple > 1:
@@ -38,7 +38,7 @@ def select(problem: Problem, nonzero: Weights, scan: Scan, multiple: float) -> S
         multiple = max(min(fitting, _LEAST_FALL * multiple), lowest)
         multiple = 1.0 if multiple < _NEARLY_ONE else multiple
 
-    is_zero = slope > NEAR * multiple * l1
+    is_zero = slope > CLOSE * multiple * l1
     if penalty.grouped:
         is_zero &= penalty.pooled(nonzero.support.counts.astype(np.float64))[keys // m] == 0
     else:

@@ -4,16 +4,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from ..._data import LocalData, Weights
+from ..._data import Weights
 from ..._objective.duality import gap_of_step, ridge_bound
 from ..._objective.problem import Problem
-from ..._runtime.types import Floats
 from ..monitor import Monitor, Solution
 from ..result import Status
 from .coordinates import Coordinates
-from .model import EXACT, LOCAL
+from .model import EXACT
 from .newton import Newton
 from .separation import find_separation
 from .strategy import SMALL
@@ -26,7 +24,6 @@ _RETRY = 4  # by which the gain must fall before a fit is judged again
 _LOOSE_GAP = 10  # times sqrt(tol): a gap from the gradient alone is about the root of the distance
 _LOOSEST_GAP = 0.03  # beyond this, a fit is not near enough for that to hold
 _WARY = 5  # a poor model may understate what is left this much
-_OUTLYING = 100  # times a column's least nonzero
 
 
 class Candidate(NamedTuple):
@@ -68,36 +65,16 @@ class StoppingRule:
         allowed = max(self.tol * value, rounding * (not self._is_strict))
         self.needs_proof |= _is_cheap(self._problem, newton.sampler.is_ill_conditioned)
         # A step's gap is dear on a large model, where more steps usually serve as well.
-        is_worthwhile = self._has_free or _is_cheap(newton.problem, True) or halt is not None
-        is_wanted = not gap <= allowed and (self.needs_proof or halt is not None)
-        if is_wanted and is_worthwhile and extends(closer := self._gap_of_step(newton)):
-            gap = float(np.fmin(gap, closer + abs(value - newton.best.value)))
+        is_only_way = self._has_free or halt is not None
+        if not gap <= allowed and (is_only_way or (self.needs_proof and _is_cheap(newton.problem))):
+            closer = _gap_of_step(newton, EXACT if is_only_way else self.tol / 100)
+            gap = np.fmin(gap, closer + abs(value - newton.best.value)) if extends(closer) else gap
         if gap <= allowed or (not self.needs_proof and self._seems_converged(newton, value, gap)):
             return Solution(weights, value, gap, Status.CONVERGED)
 
         self.share = min(self.share, newton.step.left / value / _RETRY)
         self.least = min(self.least, newton.step.left / _RETRY)
         return None if halt is None else Solution(weights, value, gap, halt)
-
-    def _gap_of_step(self, newton: Newton) -> float:
-        point, tolerance = newton.settle(with_sample=True), self.tol / 100
-        assert point.sample is not None
-        _, image, rises = newton.model.solve_closely(
-            point.sample,
-            point.weights.values,
-            point.gradient,
-            EXACT if self._has_free else tolerance,
-            newton.monitor.seconds_left,
-        )
-        return gap_of_step(
-            newton.problem,
-            point.weights,
-            point.value,
-            point.loss,
-            point.gradient + image,
-            point.sample.expected,
-            rises,
-        )
 
     def _seems_converged(self, newton: Newton, value: float, gap: float) -> bool:
         """An inexact solve can miss flat directions, which the ridge or the gap put bounds on."""
@@ -108,30 +85,22 @@ class StoppingRule:
             gradient = Weights(point.weights.support, point.gradient)
             return ridge_bound(problem, point.weights, gradient) <= self.tol * value
         is_wary = newton.sampler.is_ill_conditioned or problem.data.is_wide
-        allowed = self.tol * value / (_WARY if is_wary else 1)
-        if not newton.step.left <= allowed:
-            return False
-        moves = problem.moves(Weights(point.weights.support, step.values))
-        return step.gain <= self.tol * allowed or not _may_hide_gains(problem, moves)
+        return step.left <= self.tol * value / (_WARY if is_wary else 1)
 
 
-def _is_cheap(problem: Problem, is_unsure: bool) -> bool:
+def _gap_of_step(newton: Newton, tolerance: float) -> float:
+    point, seconds = newton.settle(with_sample=True), newton.monitor.seconds_left
+    weights, sample = point.weights, point.sample
+    assert sample is not None
+    _, image, rises = newton.model.solve_closely(
+        sample, weights.values, point.gradient, tolerance, seconds
+    )
+    foreseen = point.gradient + image, sample.expected, rises
+    return gap_of_step(newton.problem, weights, point.value, point.loss, *foreseen)
+
+
+def _is_cheap(problem: Problem, is_unsure: bool = True) -> bool:
     """Whether a proof is. A lasso's takes more steps, which pay where an estimate `is_unsure`."""
     n_weights, work = problem.everything.n_weights, problem.data.entries * problem.data.n_scores
     is_modest = n_weights <= _MODEST and work <= _CHEAP_PASS
     return n_weights <= SMALL or (is_modest and (is_unsure or not problem.penalty.has_lasso))
-
-
-def _may_hide_gains(problem: Problem, moves: Floats) -> bool:
-    """An outlying row's curvature hides the other rows' gains, while steps still move it far."""
-    far = np.flatnonzero(~(moves < LOCAL))
-    if not len(far):
-        return False
-    least = np.min(problem.data.columns(far).total(_least_nonzeros), axis=0)
-    return bool((problem.reach[far] > _OUTLYING * least).any())
-
-
-def _least_nonzeros(data: LocalData) -> list[Floats]:
-    entries, least = sparse.coo_array(data.X), np.full(data.n_features, np.inf)
-    np.minimum.at(least, entries.col, np.where(entries.data != 0, np.abs(entries.data), np.inf))
-    return [least]

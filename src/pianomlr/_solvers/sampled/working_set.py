@@ -15,7 +15,7 @@ from ..result import Status
 from .coordinates import Coordinates
 from .newton import Newton
 from .precision import objective
-from .selection import NEAR, Selection, select, widened
+from .selection import CLOSE, Selection, select, widened
 from .stopping import Candidate, StoppingRule
 from .strategy import Strategy
 
@@ -29,7 +29,7 @@ class WorkingSets:
     """An iteration is a round. The last `scan` lists gradients above `listed` times the lasso."""
 
     def __init__(
-        self, problem: Problem, monitor: Monitor, strategy: Strategy, listed: float = NEAR
+        self, problem: Problem, monitor: Monitor, strategy: Strategy, listed: float = CLOSE
     ) -> None:
         self.problem, self.monitor, self.strategy = problem, monitor, strategy
         self.rule, self._listed = StoppingRule(problem, monitor), listed
@@ -97,12 +97,13 @@ class WorkingSet:
         start, sampler = Weights(self._support, weights.on(self._support)), fit.strategy.sampler
         penalty = replace(fit.problem.penalty, l1=chosen.multiple * fit.problem.penalty.l1)
         is_rough = fit.rule.tol >= _SINGLE_TOL and not fit.rule.needs_proof
-        inner = replace(fit.problem, penalty=penalty)
-        self._at = at = Coordinates(
-            *inner.around(start, is_rough and fit.strategy.precision.single)
+        is_rounded, monitor = (
+            is_rough and fit.strategy.precision.single,
+            fit.monitor.inner(logged=True),
         )
+        inner, start = replace(fit.problem, penalty=penalty).around(start, is_rounded)
+        self._at = at = Coordinates(inner, start, monitor)
         known = None if sampler.known is None else sampler.known.on(self._support)
-        monitor = fit.monitor.inner(logged=True)
         self.newton, self.has_stalled = (
             Newton(at.problem, at.start, monitor, fit.strategy, known),
             False,

@@ -33,8 +33,27 @@ def routes(seed=0, n=20_000):
 
 
 def polynomial(seed=0):
-    X, y = routes(seed, 500)
-    return PolynomialFeatures(3, include_bias=False).fit_transform(X[:, :4].toarray()), y
+    """Products of raw numbers, on so few rows that the rarer classes are nearly separable."""
+    rng = np.random.default_rng(seed)
+    hour = rng.uniform(500, 2300, (300, 1)) + rng.normal(size=(300, 3)) * [1, 30, 200]
+    X = np.column_stack([hour, rng.exponential(1000, 300), rng.integers(1, 13, (300, 2))])
+    scores = (X - X.mean(axis=0)) / X.std(axis=0) @ rng.normal(size=(6, 12)) - np.arange(12) / 4
+    return PolynomialFeatures(include_bias=False).fit_transform(X), draw(rng, scores)
+
+
+def twins(seed=0):
+    """Pairs of columns that differ by a thousandth, on which the classes depend."""
+    rng = np.random.default_rng(seed)
+    first, difference = rng.normal(size=(2, 5000, 40))
+    scores = (first + difference) @ rng.normal(size=(40, 10)) / 8
+    return np.hstack([first, first + 3e-4 * difference]), draw(rng, scores)
+
+
+def skewed(seed=0):
+    """Two rows in each class, on a few columns that all classes share."""
+    rng = np.random.default_rng(seed)
+    X = rng.exponential(size=(520, 20)) ** 3 * (rng.random((520, 20)) < 0.2)
+    return sparse.csr_array(X), np.arange(520) % 260
 
 
 def rare_levels(seed=0):

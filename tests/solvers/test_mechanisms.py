@@ -1,0 +1,130 @@
+"""Each mechanism of the sampled solver earns its place: without it, some fits take far more work.
+
+Work is counted, over a few seeds, in passes over X, products with the Hessian, or sampled entries.
+"""
+
+from collections import Counter
+from copy import deepcopy
+from functools import partial
+
+import numpy as np
+import pytest
+from problems import glosses, pixels, polynomial, rare_levels, routes, skewed, spectra, twins, words
+
+from pianomlr import PianoClassifier
+from pianomlr._data import LocalData
+from pianomlr._runtime.kernels import native
+
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+
+LASSO = {"l1_ratio": 1}
+WEAK_WORDS, WIDE_LASSO = (words, {"alpha": 1e-6}), (glosses, LASSO | {"alpha": 0.1})
+# What takes it away, the fit, and the work that then grows by a quarter or more.
+MECHANISMS = {
+    "the lag": ({"watchdog._UNCHECKED": 0, "watchdog._WEAK_UNCHECKED": 0}, WEAK_WORDS, "products"),
+    "giving up on wild points": (
+        {"watchdog._HOPELESS": np.inf},
+        (rare_levels, {"alpha": 0}),
+        "products",
+    ),
+    "a finer lag": ({"watchdog._WEAK_UNCHECKED": 0.1}, (polynomial, {}), "products"),
+    "the radius": ({"damping._WARY": (1e15, 1, 1)}, (routes, LASSO), "passes"),
+    "the vanishing ridge": ({"damping._FLAT": 1e30}, WEAK_WORDS, "products"),
+    "the probe": ({"sampler._MOST_EMPHASIS": 0}, (spectra, {}), "passes"),
+    "heeding weak pivots": ({"sampler._WEAK_PIVOT": 0}, (spectra, {}), "passes"),
+    "a growing sample": ({"sampler._MILD": 0}, WIDE_LASSO, "products"),
+    "zeros' low leverage": ({"sampler._AT_REST": 1}, (words, LASSO | {"alpha": 0.3}), "entries"),
+    "carried leverages": ({"sampler.Sampler.remember": lambda *_: None}, WIDE_LASSO, "entries"),
+    "the lacking diagonal": ({"sampler._FEW_MET": 1e-30}, WIDE_LASSO, "entries"),
+    "closer solves": ({"model._SLOW": np.inf}, (twins, LASSO | {"alpha": 1e-3}), "passes"),
+    "rough solves on a set": ({"model._ROUGH_FORCING": 0.1}, (pixels, LASSO), "products"),
+    "continuation": (
+        {"selection._NEARLY_ONE": np.inf},
+        (words, LASSO | {"grouped": True}),
+        "products",
+    ),
+    "short first rounds": ({"working_set._ROUND": 0}, WIDE_LASSO, "entries"),
+    "classwise steps": ({"classwise._MOST_STEPS": 0}, WIDE_LASSO, "entries"),
+    "their end": ({"classwise._MOST_STEPS": np.inf}, (skewed, {"alpha": 1e-3}), "passes"),
+    "the labels' secants": ({"classwise._FAR": 1e30}, (glosses, {"alpha": 0.01}), "passes"),
+    "sweeps": (
+        {"sweeps.suits_single": lambda _: False},
+        (glosses, LASSO | {"alpha": 0.5}),
+        "entries",
+    ),
+}
+
+
+@pytest.fixture
+def work(spy, sampled):
+    """Of calling a function."""
+    spent = Counter()
+    for name in ("gradient", "whole_gradient", "scan"):
+        spy(LocalData, name, lambda *_, **__: spent.update(passes=1))
+    spy(
+        LocalData,
+        "linearise",
+        lambda found, *_: spent.update(passes=1, entries=len(found[3].score)),
+    )
+    spy(native.Model, "solve", lambda outcome, *_, **__: spent.update(products=outcome[2]))
+
+    def work(run):
+        spent.clear()
+        run()
+        return spent.copy()
+
+    return work
+
+
+def check_need(run, changes, measure, work, monkeypatch):
+    usual = work(run)
+    for name, value in changes.items():
+        monkeypatch.setattr(f"pianomlr._solvers.sampled.{name}", value)
+    assert work(run)[measure] > 1.25 * usual[measure] > 0
+
+
+def fit_each(data, settings):
+    for X, y in data:
+        PianoClassifier(n_jobs=1, max_iter=300, **settings).fit(X, y)
+
+
+@pytest.mark.parametrize(("changes", "fit", "measure"), MECHANISMS.values(), ids=MECHANISMS)
+def test_a_mechanism_saves_work(changes, fit, measure, work, monkeypatch):
+    make, settings = fit
+    run = partial(
+        fit_each, [make(seed) for seed in range(4 if make in (polynomial, skewed) else 2)], settings
+    )
+    check_need(run, changes, measure, work, monkeypatch)
+
+
+def test_a_warm_start_draws_its_first_sample_again(work, monkeypatch):
+    X, y = pixels()
+    cold = PianoClassifier(1, n_jobs=1, warm_start=True).fit(X, y)
+
+    def run():
+        deepcopy(cold).set_params(alpha=0.5).fit(X, y)
+
+    check_need(run, {"sampler._SURPRISE": 1e30}, "entries", work, monkeypatch)
+
+
+@pytest.mark.parametrize(
+    "changes", [{"watchdog._PATIENCE": 0}, {"watchdog._WEAK_NEAR": 1e-4}], ids=str
+)
+def test_real_spectra_need_patience_and_a_long_lag(changes, work, monkeypatch, shared):
+    with np.load(shared / "data" / "indian_pines.npz") as file:
+        X, y = file["X"].astype(float), file["y"]
+    rows = [np.random.default_rng(seed).choice(len(y), 3000, replace=False) for seed in range(4)]
+    run = partial(fit_each, [(X[each, k::3], y[each]) for k, each in enumerate(rows)], {})
+    check_need(run, changes, "products", work, monkeypatch)
+
+
+def test_flat_rows_keep_no_lag(spy, sampled):
+    """It would hold every class of every row."""
+    X, remembered = np.random.default_rng(0).normal(size=(600, 3)), []
+    spy(
+        LocalData,
+        "linearise",
+        lambda _, __, ___, tangent, *____: remembered.append(tangent.unchecked),
+    )
+    assert PianoClassifier(n_jobs=1).fit(X, np.arange(600) // 2).converged_
+    assert remembered[:3] == [0, 0, 0]
