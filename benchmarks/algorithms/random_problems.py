@@ -1,6 +1,6 @@
 """Fits seeded random problems and judges each fit independently.
 
-    python -m benchmarks.algorithms.random_problems [COUNT] [--first 0] [--seeds 7 12] [--large]
+    python -m benchmarks.algorithms.random_problems [COUNT] [--first 0] [--seeds 7 12] [--large] [--seconds 30]
 
 The judge looks for a better point than the fit's, with Newton steps of its own and with a much
 tighter fit, and values both in plain NumPy. A better point is proof, so it cannot accuse wrongly.
@@ -51,9 +51,10 @@ class Case:
     traits: list[str]
     penalty_factor: np.ndarray | None = None
     is_separable: bool | None = None  # if that is known
+    seconds: float = MAX_SECONDS
 
     def fit(self, **options) -> PianoClassifier:
-        defaults = {"tol": self.tol, "n_jobs": 1, "max_iter": MAX_ITER, "max_time": MAX_SECONDS}
+        defaults = {"tol": self.tol, "n_jobs": 1, "max_iter": MAX_ITER, "max_time": self.seconds}
         model = PianoClassifier(
             penalty_factor=self.penalty_factor, **self.settings | defaults | options
         )
@@ -322,11 +323,13 @@ def main() -> int:
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--seeds", nargs="+", type=int, help="run only these")
     parser.add_argument("--large", action="store_true", help="nearly dependent columns among many")
+    parser.add_argument("--seconds", type=float, default=MAX_SECONDS, help="for each fit")
     arguments = parser.parse_args()
     seeds = arguments.seeds or range(arguments.first, arguments.first + arguments.count)
     tally, began = Counter(), time.process_time()
     for seed in seeds:
         case = (draw_large if arguments.large else draw)(seed)
+        case.seconds = arguments.seconds
         faults = judge(case)
         tally.update(faults.keys() or ["right"])
         for kind, detail in faults.items():
