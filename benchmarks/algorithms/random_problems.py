@@ -50,7 +50,7 @@ class Case:
     tol: float
     traits: list[str]
     penalty_factor: np.ndarray | None = None
-    is_separable: bool | None = None  # if that is known
+    is_separable: bool | None = None  # as it was built, where a linear program would be slow
     seconds: float = MAX_SECONDS
 
     def fit(self, **options) -> PianoClassifier:
@@ -265,6 +265,8 @@ def judge(case: Case) -> dict[str, str]:
     if is_separated is None:
         is_separated = case.settings["alpha"] == 0 and objective.is_separable()
     if any("no optimum" in message for message in messages):
+        if case.is_separable is False and case.settings["alpha"] == 0:  # a small class may be apart
+            is_separated = Objective(case.X, case.y == np.bincount(case.y).argmin()).is_separable()
         return {**faults, "no optimum" if is_separated else "false separation": ""}
     if is_separated and model.converged_:
         return {**faults, "missed separation": ""}

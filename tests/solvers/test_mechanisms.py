@@ -1,6 +1,6 @@
 """Each mechanism of the sampled solver earns its place: without it, some fits take far more work.
 
-Work is counted, over a few seeds, in passes over X, products with the Hessian, or sampled entries.
+Work is counted, over a few seeds, in passes over X, scans, products or sampled entries.
 """
 
 from collections import Counter
@@ -44,6 +44,11 @@ MECHANISMS = {
         "products",
     ),
     "short first rounds": ({"working_set._ROUND": 0}, WIDE_LASSO, "entries"),
+    "putting off a scan": (
+        {"working_set.WorkingSet._is_scan_premature": lambda _: False},
+        (glosses, LASSO | {"alpha": 0.02}),
+        "scans",
+    ),
     "classwise steps": ({"classwise._MOST_STEPS": 0}, WIDE_LASSO, "entries"),
     "their end": ({"classwise._MOST_STEPS": np.inf}, (skewed, {"alpha": 1e-3}), "passes"),
     "the labels' secants": ({"classwise._FAR": 1e30}, (glosses, {"alpha": 0.01}), "passes"),
@@ -59,8 +64,9 @@ MECHANISMS = {
 def work(spy, sampled):
     """Of calling a function."""
     spent = Counter()
-    for name in ("gradient", "whole_gradient", "scan"):
-        spy(LocalData, name, lambda *_, **__: spent.update(passes=1))
+    spy(LocalData, "gradient", lambda *_, **__: spent.update(passes=1))
+    for name in ("whole_gradient", "scan"):
+        spy(LocalData, name, lambda *_, **__: spent.update(passes=1, scans=1))
     spy(
         LocalData,
         "linearise",

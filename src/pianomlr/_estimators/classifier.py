@@ -71,7 +71,7 @@ class PianoClassifier(LinearModel):
         "auto" is the fast one. "piano" is the paper's algorithm; its rivals are for comparison.
     tol : float
         The fit ends when the objective is within this relative distance of the optimum. That is
-        proven for up to 500 weights, and otherwise a cautious estimate.
+        proven for up to 500 weights or with an unpenalised column, and else a cautious estimate.
     prove : bool
         Go on until it is proven, so that `dual_gap_ <= tol * objective_`. Not with L0.
     max_iter : int
@@ -88,8 +88,9 @@ class PianoClassifier(LinearModel):
     random_state : int, RandomState or None
         Picks the rows that estimate the curvature. It affects the route, not the optimum.
     verbose : int
-        Show a progress bar, on standard error or in a notebook. It has an estimate, not a bound, of
-        the relative distance left, on a log scale down to `tol`; L0 and other solvers have none.
+        1 shows a progress bar, on standard error or in a notebook. It has an estimate, not a bound,
+        of the relative distance left, on a log scale down to `tol`; L0 and other solvers have none.
+        2 prints a line for each iteration instead.
     checkpoint : path, optional
         A file in which the fit keeps its current weights. If it exists, the fit resumes from it,
         or refuses it if it comes from other data or another penalty.

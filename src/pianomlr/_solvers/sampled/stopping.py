@@ -44,7 +44,7 @@ class StoppingRule:
         # Only a penalty limits what may hide in the directions that a step is blind to.
         self.needs_proof = monitor.prove or self._has_free or _is_cheap(problem, is_unsure=False)
         self.share, self.least = self.tol, _VANISHED * problem.data.least_count * self._has_free
-        self._widest_gap = min(_LOOSE_GAP * self.tol**0.5, max(_LOOSEST_GAP, self.tol))
+        self.widest_gap = min(_LOOSE_GAP * self.tol**0.5, max(_LOOSEST_GAP, self.tol))
 
     def __call__(
         self, newton: Newton, coordinates: Coordinates, candidate: Candidate, halt: Status | None
@@ -79,7 +79,7 @@ class StoppingRule:
     def _seems_converged(self, newton: Newton, value: float, gap: float) -> bool:
         """An inexact solve can miss flat directions, which the ridge or the gap put bounds on."""
         problem, point, step = newton.problem, newton.point, newton.step
-        if not (step.solved and gap <= self._widest_gap * value):
+        if not (step.solved and gap <= self.widest_gap * value):
             return False
         if not problem.penalty.has_lasso:
             gradient = Weights(point.weights.support, point.gradient)

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ..._data import Scan, Weights
-from ..._objective.duality import duality_gap, is_screened
+from ..._objective.duality import duality_gap, gap_on_support, is_screened
 from ..._objective.problem import Problem
 from ..._runtime.types import Indices
 from ..monitor import Monitor, Solution
@@ -119,11 +119,22 @@ class WorkingSet:
 
     def round(self, of_first: float = 0.0) -> Weights:
         """One step on a set that lacks some violators, or several on one that has them all."""
-        newton, rule = self.newton, self._rule
+        newton, rule, self.has_stalled = self.newton, self._rule, False
         newton.monitor.max_iter = newton.monitor.iterations + _MOST_STEPS
         share = rule.share if self._chosen.is_complete else np.inf
-        self.has_stalled = newton.descend(share, rule.least, of_first) is Status.STALLED
+        status = newton.descend(share, rule.least, of_first)
+        while status is None and self._problem.streams and self._is_scan_premature():
+            status = newton.descend(np.inf)
+        self.has_stalled = status is Status.STALLED
         return Weights(self._support, self._at.outward(newton.best.weights).values)
+
+    def _is_scan_premature(self) -> bool:
+        """Whether the set's own gap is still too wide for a verdict."""
+        newton, point = self.newton, self.newton.point
+        if not (self._chosen.is_complete and self.is_due and newton.step.share > _SPENT):
+            return False
+        gap = gap_on_support(newton.problem, point.weights, point.value, point.loss, point.gradient)
+        return gap > self._rule.widest_gap * point.value
 
     def verdict(self, weights: Weights, value: float, scan: Scan) -> Solution | None:
         """From the `scan` of the last round's weights, which has found no violator outside."""
