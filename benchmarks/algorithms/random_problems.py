@@ -1,6 +1,7 @@
 """Fits seeded random problems and judges each fit independently.
 
-    python -m benchmarks.algorithms.random_problems [COUNT] [--first 0] [--seeds 7 12] [--large] [--seconds 30]
+    python -m benchmarks.algorithms.random_problems [COUNT] [--first 0] [--seeds 7 12]
+        [--large] [--seconds 30]
 
 The judge looks for a better point than the fit's, with Newton steps of its own and with a much
 tighter fit, and values both in plain NumPy. A better point is proof, so it cannot accuse wrongly.

@@ -65,8 +65,8 @@ class Solver {
     static constexpr int kMostSteps = 200;  // at one alpha; Newton's method needs a tenth of that
     static constexpr int kPatience = 3;     // failed proofs, after which the Hessian is renewed
     static constexpr int kMostFailures = 3 * kPatience;
-    static constexpr double kStage = 3;  // the fall of alpha that a few steps can follow
-    static constexpr double kRough = 0.1;  // of the objective: a gain at which slopes tell much
+    static constexpr double kStage = 3;      // the fall of alpha that a few steps can follow
+    static constexpr double kRough = 0.1;    // of the objective: a gain at which slopes tell much
     static constexpr double kNearest = 0.8;  // a lesser dual norm says little of the next alpha
     static constexpr double kFarthest = 3;   // times the last stride: a line is no guide beyond
     static constexpr Index kFirstRoom = 8;   // newcomers; a pass has room for so many at no cost

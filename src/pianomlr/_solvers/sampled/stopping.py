@@ -1,4 +1,4 @@
-"""The one place that decides how a fit has ended."""
+"""The one place that decides whether a fit has converged, has no optimum, or has stalled."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -66,7 +66,8 @@ class StoppingRule:
         self.needs_proof |= _is_cheap(self._problem, newton.sampler.is_ill_conditioned)
         # A step's gap is dear on a large model, where more steps usually serve as well.
         is_only_way = self._has_free or halt is not None
-        if not gap <= allowed and (is_only_way or (self.needs_proof and _is_cheap(newton.problem))):
+        is_handy = self.needs_proof and _is_cheap(newton.problem) and not newton.problem.is_rounded
+        if not gap <= allowed and (is_only_way or is_handy):
             closer = _gap_of_step(newton, EXACT if is_only_way else self.tol / 100)
             gap = np.fmin(gap, closer + abs(value - newton.best.value)) if extends(closer) else gap
         if gap <= allowed or (not self.needs_proof and self._seems_converged(newton, value, gap)):

@@ -49,11 +49,9 @@ class WorkingSets:
                 best, least = weights, value
             recorded = min(monitor.begin(value), least)
             if current is not None:  # whose steps saw only their own set
-                left, size = (
-                    max(before - least, current.newton.step.left),
-                    weights.support.n_weights,
-                )
-                monitor.record(recorded, best, left, details=f"a round on {size} weights")
+                details = f"a round on {weights.support.n_weights} weights"
+                left = max(before - least, current.newton.step.left)
+                monitor.record(recorded, best, left, details=details)
                 stalls = stalls + 1 if current.has_stalled else 0
 
             chosen = select(self.problem, weights.nonzero(), self.scan, multiple)
@@ -92,24 +90,20 @@ class WorkingSet:
     """The nonzeros and the newcomers, on a copy of their columns."""
 
     def __init__(self, fit: WorkingSets, weights: Weights, chosen: Selection) -> None:
-        self._problem, self._rule, self._chosen = fit.problem, fit.rule, chosen
-        self._support = widened(fit.problem, weights.nonzero().support, chosen.newcomers)
-        start, sampler = Weights(self._support, weights.on(self._support)), fit.strategy.sampler
-        penalty = replace(fit.problem.penalty, l1=chosen.multiple * fit.problem.penalty.l1)
-        is_rough = fit.rule.tol >= _SINGLE_TOL and not fit.rule.needs_proof
-        is_rounded, monitor = (
-            is_rough and fit.strategy.precision.single,
-            fit.monitor.inner(logged=True),
-        )
-        inner, start = replace(fit.problem, penalty=penalty).around(start, is_rounded)
-        self._at = at = Coordinates(inner, start, monitor)
-        known = None if sampler.known is None else sampler.known.on(self._support)
-        self.newton, self.has_stalled = (
-            Newton(at.problem, at.start, monitor, fit.strategy, known),
-            False,
-        )
-        if sampler.leverage is not None and fit.problem.data.is_sparse and at.is_identity:
-            sampler.remember(Weights(self._support, sampler.leverage))
+        problem, rule, strategy = fit.problem, fit.rule, fit.strategy
+        self._problem, self._rule, self._chosen, self.has_stalled = problem, rule, chosen, False
+        self._support = support = widened(problem, weights.nonzero().support, chosen.newcomers)
+        penalty = replace(problem.penalty, l1=chosen.multiple * problem.penalty.l1)
+        is_rounded = strategy.precision.single and rule.tol >= _SINGLE_TOL and not rule.needs_proof
+        start = Weights(support, weights.on(support))
+        inner, start = replace(problem, penalty=penalty).around(start, is_rounded)
+        self._at = at = Coordinates(inner, start, fit.monitor)
+
+        sampler, monitor = strategy.sampler, fit.monitor.inner(logged=True)
+        known = None if sampler.known is None else sampler.known.on(support)
+        self.newton = Newton(at.problem, at.start, monitor, strategy, known)
+        if sampler.leverage is not None and problem.data.is_sparse and at.is_identity:
+            sampler.remember(Weights(support, sampler.leverage))
 
     @property
     def is_due(self) -> bool:
@@ -140,18 +134,16 @@ class WorkingSet:
         """From the `scan` of the last round's weights, which has found no violator outside."""
         problem, newton = self._problem, self.newton
         gap = duality_gap(problem, weights, scan, value)
-        candidate = Candidate(
-            weights, value, gap, partial(is_screened, problem, self._support, scan)
-        )
+        extends = partial(is_screened, problem, self._support, scan)
         halt = Status.STALLED if self.has_stalled and not newton.problem.is_rounded else None
-        if fit := self._rule(newton, self._at, candidate, halt):
+        if fit := self._rule(newton, self._at, Candidate(weights, value, gap, extends), halt):
             return fit._replace(escape=fit.escape and fit.escape.beside(self._support))
         if self.has_stalled or newton.step.share < _SPENT:
             newton.precision.promote()
         return None
 
     def may_resume(self, chosen: Selection) -> bool:
-        """Zeros that are nearly in may stand in the way of a proof, and a rounded copy of any."""
+        """Zeros that are nearly in can block a proof, and a rounded copy can block any verdict."""
         is_blocked = self._rule.needs_proof and not self._support.holds(chosen.newcomers)
         is_spent = self.newton.problem.is_rounded and not self.newton.precision.single
         return self._chosen.is_complete and not (self.is_due and (is_blocked or is_spent))
