@@ -203,3 +203,10 @@ def test_a_dense_array_that_is_mostly_zeros_is_fitted_as_a_sparse_one(dtype, spy
     dense = fit(X.toarray().astype(dtype), y, 1)
     assert kinds == {SparseData}
     assert dense.objective_ == pytest.approx(fit(X, y, 1).objective_, rel=1e-9)
+
+
+def test_a_small_wide_array_of_zeros_stays_dense_for_the_row_space(spy):
+    rng, begun = np.random.default_rng(0), []
+    spy(row_space, "RowSpace", lambda *_: begun.append(1))
+    assert fit(1.0 * (rng.random((80, 6000)) < 0.05), np.arange(80) % 2, 1).converged_
+    assert begun

@@ -24,6 +24,7 @@ from .sampled.working_set import WorkingSets
 from .scaling import at_unit_weight
 
 _FEW_VALUES, _MOST_COPIED = 2**18, 2**23  # 2 and 64 MiB
+_LEAST_COMPRESSED = 2**20  # values: a pass over fewer costs less than the Python around it
 
 
 @at_unit_weight
@@ -95,7 +96,7 @@ def best_stored(problem: Problem) -> Problem:
     if values <= max(min(2 * data.entries * data.is_sparse, _MOST_COPIED), _FEW_VALUES * is_small):
         stored = data.densified()
     else:
-        stored = data.compressed
+        stored = data.compressed if values >= _LEAST_COMPRESSED else data
     return problem if stored is data else replace(problem, data=stored)
 
 
