@@ -1,5 +1,6 @@
 // The extension module, and the views that all kernels share.
 #include "bindings/bindings.hpp"
+#include "core/threads.hpp"
 
 namespace {
 
@@ -64,6 +65,7 @@ DEFINE_MODULE(MODULE_NAME, module) {
     nb::class_<Matrix>(module, "Matrix");
     nb::class_<Owned<Targets>>(module, "Targets");
     nb::class_<Owned<Support>>(module, "Support");
+    module.def("poll_with", [](nb::callable check_in) { Pool::check_in = check_in.release(); });
     module.def("dense", dense);
     module.def("sparse", sparse);
     module.def("targets", targets, "start"_a, "label"_a, "count"_a, "mass"_a, "offset"_a.none(),

@@ -87,7 +87,6 @@ class Buffer {
 
 struct Scratch {
     Buffer sums, scores, rows, spare, squares, leverages, probes, lines, lacking;
-    std::vector<std::int32_t> table;  // all zero between uses
 };
 
 // The threads and scratch memory of one fit.

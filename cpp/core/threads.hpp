@@ -57,6 +57,9 @@ class Pool {
         if (job->error) std::rethrow_exception(job->error);
     }
 
+    // A Python function that may end long work as Ctrl-C does, by raising an exception.
+    static inline nanobind::handle check_in;
+
     // Long work asks this now and then, and returns if it says so: Ctrl-C, or a failed task.
     // Outside a job of several threads, Ctrl-C throws.
     static bool cancelled() {
@@ -76,6 +79,7 @@ class Pool {
         nanobind::gil_scoped_acquire gil;
         polled = Clock::now();
         if (PyErr_CheckSignals()) throw nanobind::python_error();
+        if (check_in) check_in();
     }
 
     struct Job {

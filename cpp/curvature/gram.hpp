@@ -66,8 +66,7 @@ template <class T, class X>
 void add_gram(const Sparse<X>& x, const GramTask& task, Strided<T> gram, Scratch& scratch) {
     const Index size = task.size;
     // Slots count back from the constant's, which the features outside the block share.
-    scratch.table.resize(std::max<std::size_t>(scratch.table.size(), x.features));
-    std::int32_t* slot_of = scratch.table.data();
+    std::int32_t* slot_of = scratch.squares.zeros<std::int32_t>(x.features);
     for (Index i = 0; i < size; ++i) slot_of[task.features[i]] = std::int32_t(i - size);
     std::int32_t* slots = scratch.spare.reserve<std::int32_t>(size + 1);
     T* values = scratch.rows.reserve<T>(size + 1);
@@ -111,5 +110,4 @@ void add_gram(const Sparse<X>& x, const GramTask& task, Strided<T> gram, Scratch
             for (Index b = a; b < count; ++b) row[slots[b]] += scaled * values[b];
         }
     }
-    for (Index i = 0; i < size; ++i) slot_of[task.features[i]] = 0;
 }

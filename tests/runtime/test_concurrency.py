@@ -19,7 +19,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from pianomlr import PianoClassifier, path
 from pianomlr._data import Targets, Weights, local_data
+from pianomlr._runtime.concurrent import run_together
 from pianomlr._runtime.threads import one_blas_thread, thread_count
+from pianomlr._solvers.monitor import Monitor
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*use of fork")
 needs_fork = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
@@ -97,6 +99,25 @@ def test_a_child_of_fork_fits_although_the_parent_was_fitting(expected):
         with multiprocessing.get_context("fork").Pool(2) as children:
             models = children.map_async(fit, range(len(KINDS))).get(PATIENCE)
         assert [bits(model) for model in [*models, *busy]] == expected * 2
+
+
+@needs_fork
+def test_a_fork_waits_while_the_threads_of_blas_are_set(monkeypatch):
+    inside, setting = threading.Event(), []
+
+    def slowly(*_):
+        setting.append(True)
+        inside.set()
+        time.sleep(0.05)
+        setting.pop()
+
+    monkeypatch.setattr("pianomlr._runtime.blas._set_threads", slowly)
+    with ThreadPoolExecutor(1) as threads:
+        threads.submit(one_blas_thread()(lambda: None))
+        assert inside.wait(PATIENCE)
+        if not (child := os.fork()):
+            os._exit(len(setting))
+    assert os.waitpid(child, 0)[1] == 0
 
 
 @needs_fork
@@ -255,15 +276,38 @@ def test_ctrl_c_ends_a_fit_and_leaves_the_last_one(expected):
     assert bits(model) == bits(fit(0)) == expected[0]
 
 
-@pytest.mark.parametrize("threads", [1, 2])
-def test_ctrl_c_reaches_into_one_long_pass(threads):
+def endless_pass(threads):
     # These rows overlap in memory. A pass over them is 10^13 multiply-adds: minutes on any core.
     n, d, m = 2_000_000, 5000, 500
     rows = np.lib.stride_tricks.sliding_window_view(np.ones(n + d - 1), d)
     data = local_data(rows, Targets.from_labels(np.arange(n) % m, np.ones(n), m), threads)
-    weights = Weights.empty(d, np.zeros(m))
+    return lambda: data.gradient(Weights.empty(d, np.zeros(m)), np.empty(m))
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_ctrl_c_reaches_into_one_long_pass(threads):
+    run = endless_pass(threads)
     with ctrl_c_after(0.2):
-        data.gradient(weights, np.empty(m))
+        run()
+
+
+def test_a_failure_on_one_thread_reaches_into_a_pass_on_another():
+    def fail():
+        time.sleep(0.2)
+        raise ZeroDivisionError
+
+    began = time.monotonic()
+    with pytest.raises(ZeroDivisionError):
+        run_together([endless_pass(1), fail], 2)
+    assert time.monotonic() - began < PATIENCE / 4
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_max_time_reaches_into_one_long_pass(threads):
+    monitor, kept = Monitor(max_time=0.1), Weights.empty(3, np.zeros(2))
+    monitor.keep(7.0, kept)
+    found = monitor.in_time(endless_pass(threads))
+    assert (found.weights, found.objective, found.status) == (kept, 7.0, "max_time")
 
 
 def test_ctrl_c_reaches_into_a_whole_path_in_one_call():

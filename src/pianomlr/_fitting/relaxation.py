@@ -47,7 +47,8 @@ class Relaxation:
         if not start.support.n_weights:
             return self.fit._replace(weights=start)
         monitor = replace(self.monitor.inner(), max_iter=self.monitor.max_iter)
-        return solve_on_support(problem, start, monitor)
+        monitor.keep(self.fit.objective, start)
+        return monitor.in_time(lambda: solve_on_support(problem, start, monitor))
 
 
 def relaxed(data: Data, options: Options, fit: Solution, monitor: Monitor, relax: Any) -> Solution:

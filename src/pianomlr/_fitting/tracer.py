@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from .._data import Data, LocalData
@@ -68,11 +68,13 @@ class Tracer:
         yield from self._one_by_one(alphas[done:], past)
 
     def along_sizes(self, sizes: Indices) -> Iterator[Fits]:
-        start = None
+        fit = None
         for size in sizes.tolist():
             problem, monitor = self.problem(max_nonzero=size), replace(self.limits)
-            fit = run(self.options.solver, problem, start or problem.null_weights(), monitor)
-            start = fit.weights
+            if fit:
+                monitor.keep(fit.objective, fit.weights)
+            start = fit.weights if fit else problem.null_weights()
+            fit = run(self.options.solver, problem, start, monitor)
             yield _alone(problem, fit, monitor)
 
     def _at_once(
@@ -97,18 +99,30 @@ class Tracer:
         past = [point for point in past if point.alpha < largest][-2:]
         past = past or [self.null._replace(alpha=largest)]
         for alpha in alphas.tolist():
-            problem, monitor = self.problem(alpha=alpha), replace(self.limits)
+            problem, monitor, last = self.problem(alpha=alpha), replace(self.limits), past[-1]
+            if monitor.max_time is not None:
+                self._keep(last, problem, monitor)
             if options.solver != "auto":
-                fit = run(options.solver, problem, past[-1].solution.weights, monitor)
+                fit = run(options.solver, problem, last.solution.weights, monitor)
                 past = [PathPoint(alpha, fit, None)]
             elif alpha * options.l1_ratio > 0 and alpha >= largest:
                 fit = certified(problem, self.null)
                 if options.prove and not fit.gap <= options.tol * fit.objective:
                     fit = run("auto", problem, fit.weights, monitor)
             else:
-                past = [past[-1], next_point(problem, alpha, past, monitor)]
+                point = monitor.in_time(partial(next_point, problem, alpha, past, monitor))
+                past = [
+                    last,
+                    point if isinstance(point, PathPoint) else PathPoint(alpha, point, None),
+                ]
                 fit = past[-1].solution
             yield _alone(problem, fit, monitor)
+
+    def _keep(self, point: PathPoint, problem: Problem, monitor: Monitor) -> None:
+        """An earlier point, as the answer to this `problem` should time run out."""
+        weights, earlier = point.solution.weights, self.problem(alpha=point.alpha)
+        loss = point.solution.objective - earlier.penalty.value(weights)
+        monitor.keep(loss + problem.penalty.value(weights), weights)
 
 
 def _alone(problem: Problem, fit: Solution, monitor: Monitor) -> Fits:

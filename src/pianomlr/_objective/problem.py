@@ -129,6 +129,12 @@ class Problem:
         )
         return Weights.empty(self.data.n_features, intercepts)
 
+    def null_loss(self, intercepts: Floats) -> float:
+        """With all weights zero. It needs no pass, and is an upper bound if there are offsets."""
+        totals, scores = self.data.class_totals, np.append(0, intercepts)
+        scores = scores[-len(totals) :]  # a single score is against a class at zero
+        return float(totals @ (np.logaddexp.reduce(scores) - scores + self.data.offset_spread))
+
     def evaluate(self, weights: Weights, gradient: Floats) -> float:
         """The convex part of the objective. The gradient of its smooth part goes to `gradient`."""
         loss = self.data.gradient(weights, gradient)

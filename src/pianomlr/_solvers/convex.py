@@ -170,15 +170,11 @@ def _tidy(problem: Problem, start: Weights) -> Weights:
 
 def _better_of_null_and(start: Weights, problem: Problem, monitor: Monitor) -> Weights:
     """A start that is worse than no weights at all is far off, so the first step drops it."""
-    totals, null = problem.data.class_totals, problem.null_weights()
-    logs = (
-        np.log(totals.sum() / totals)
-        if problem.intercept
-        else np.full(len(totals), np.log(len(totals)))
-    )
-    at_most = totals @ logs + totals.sum() * problem.data.offset_spread
+    null = problem.null_weights()
+    at_most = problem.null_loss(null.intercepts)
     inner, weights = (problem, start) if start.support.is_full else problem.around(start)
-    if monitor.max_iter == 0 or (value := inner.value(weights)) <= at_most:
+    monitor.keep(value := inner.value(weights), start)
+    if monitor.max_iter == 0 or value <= at_most:
         return start
     monitor.begin(value)
     monitor.record(at_most)

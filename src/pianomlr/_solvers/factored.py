@@ -8,7 +8,7 @@ import numpy as np
 from .._data import LocalData, Support, Weights
 from .._objective.penalty import ColumnGroupPenalty
 from .._objective.problem import Problem
-from .._runtime.concurrent import stop_if_abandoned
+from .._runtime.interrupts import check_in
 from .._runtime.kernels import native
 from .._runtime.types import Floats, Indices
 from . import choice
@@ -83,7 +83,7 @@ def _run(
     only_proven: bool = False,
 ) -> Fits:
     def attend(done: int, *_: object) -> bool:
-        stop_if_abandoned()
+        check_in()
         if show:
             show(done)
         return True

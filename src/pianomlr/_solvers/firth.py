@@ -19,7 +19,7 @@ from scipy.special import log_softmax
 from .._data import LocalData, Weights
 from .._objective.fisher import Basis, information
 from .._objective.problem import Problem
-from .._runtime.concurrent import stop_if_abandoned
+from .._runtime.interrupts import check_in
 from .._runtime.threads import one_blas_thread
 from .._runtime.types import Floats
 from .monitor import Monitor, Solution
@@ -52,7 +52,7 @@ def _descend(objective: _Objective, start: Weights, monitor: Monitor) -> Solutio
     # A warm start may be a separated fit, which is far worse than none.
     starts = np.unique([objective.null, objective.parameters(start)], axis=0)
     point = min(map(objective.at, starts), key=lambda point: point.value)
-    monitor.begin(point.value)
+    monitor.begin(point.value, objective.weights(point.parameters))
     status = None
     memory: deque[tuple[Floats, Floats]] = deque(maxlen=_MEMORY)
     while np.isfinite(point.value):
@@ -161,7 +161,7 @@ class _Objective:
 
     def _rows(self, rows: slice, parameters: Floats) -> tuple[Floats, Floats]:
         """In the basis, and their log probabilities."""
-        stop_if_abandoned()
+        check_in()
         z, offset = self.basis.rows(self.data, rows), self.data.targets.offset
         scores = np.column_stack([np.zeros(len(z)), z @ parameters.reshape(self.shape)])
         if offset is not None:

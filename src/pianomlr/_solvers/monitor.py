@@ -7,18 +7,23 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from functools import partial, reduce
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from .._data import Weights
-from .._runtime.concurrent import stop_if_abandoned
+from .._runtime.interrupts import check_in, checking
 from .._runtime.types import Floats
 from .progress import FitLog, FitProgress
 from .result import History, Status
 
 FINEST_TOL = 1e-12  # a gap cannot be computed more closely
+_GRACE = 0.5  # seconds after max_time, in which a solver may end its step and find the gap
 _PER_SECOND = 1e10  # multiplications of one thread in LAPACK, on a modest processor
+
+_Found = TypeVar("_Found")
+Translate = Callable[[Weights], Weights]
 
 
 class Solution(NamedTuple):
@@ -27,6 +32,10 @@ class Solution(NamedTuple):
     gap: float
     status: Status
     escape: Weights | None = None  # where no optimum exists: a direction that separates classes
+
+
+class _OutOfTime(Exception):
+    pass
 
 
 @dataclass
@@ -48,17 +57,44 @@ class Monitor:
     seconds: list[float] = field(default_factory=list, init=False)
     unit: float = field(default=1.0, init=False)  # of the objectives that it is given
     _progress: FitProgress | FitLog | None = field(default=None, init=False)
+    _translations: tuple[Translate, ...] = field(default=(), init=False)  # the innermost first
+    _kept: tuple[float, Callable[[], Weights]] | None = field(default=None, init=False)
 
     def watch(self, solve: Callable[[], Solution], traffic: object) -> Solution:
         """Runs a solver. With `verbose` it has a bar or a log, and then any `traffic` is told."""
         if not self.verbose:
-            return solve()
+            return self.in_time(solve)
         with closing(FitLog() if self.verbose > 1 else FitProgress(self.tol)) as self._progress:
-            solution = solve()
+            solution = self.in_time(solve)
             self._progress.finish(solution.status)
         if traffic is not None:
             print(f"Dask: {traffic}", file=sys.stderr)
         return solution
+
+    def in_time(self, solve: Callable[[], _Found]) -> _Found | Solution:
+        """Cuts a solver off, even within a pass, once it is overdue and a point has been kept."""
+
+        def check() -> None:
+            if self._kept and self.seconds_left < -_GRACE:
+                raise _OutOfTime
+
+        if self.max_time is None:
+            return solve()
+        try:
+            with checking(check):
+                check()
+                return solve()
+        except _OutOfTime:
+            assert self._kept is not None
+            objective, weights = self._kept
+        self.begin(objective)
+        self.objectives[-1] = objective
+        return Solution(weights(), objective, np.nan, Status.MAX_TIME)
+
+    def keep(self, objective: float, weights: Weights) -> None:
+        """The answer, should time run out. The weights must stay as they are."""
+        if self.max_time is not None:
+            self._kept = self.unit * objective, self._lazily(weights)
 
     def inner(self, tol: float | None = None, logged: bool = False) -> Monitor:
         """For a solve within this one, with its own record and the same deadline."""
@@ -91,15 +127,17 @@ class Monitor:
         return History(np.array(self.objectives), np.array(self.seconds))
 
     @contextmanager
-    def translating(self, translate: Callable[[Weights], Weights]) -> Iterator[None]:
-        """For a solve in other coordinates, which `translate` turns into the observer's."""
-        outer = self.observer
-        if outer is not None:
-            self.observer = lambda current: outer(lambda: translate(current()))
+    def translating(self, translate: Translate) -> Iterator[None]:
+        """For a solve in other coordinates, which `translate` turns into the present ones."""
+        outer = self._translations
+        self._translations = translate, *outer
         try:
             yield
         finally:
-            self.observer = outer
+            self._translations = outer
+
+    def _lazily(self, weights: Weights) -> Callable[[], Weights]:
+        return partial(reduce, lambda inner, outward: outward(inner), self._translations, weights)
 
     def record(
         self,
@@ -110,8 +148,10 @@ class Monitor:
         details: str = "",
     ) -> None:
         """`left` estimates what is left to gain. It and the `details` are only shown."""
-        if self.observer is not None and weights is not None:
-            self.observer(lambda: weights)
+        if weights is not None:
+            self.keep(objective, weights)
+            if self.observer is not None:
+                self.observer(self._lazily(weights))
         self.objectives.append(self.unit * objective)
         self.seconds.append(self.elapsed if seconds is None else seconds)
         if self._progress is not None:
@@ -124,8 +164,10 @@ class Monitor:
         for objective, second in entries:
             self.record(min(objective, least), None, np.inf, second)
 
-    def begin(self, objective: float) -> float:
+    def begin(self, objective: float, weights: Weights | None = None) -> float:
         """Records the starting point, unless an earlier stage has. Returns the last record."""
+        if weights is not None and not (self._kept and self._kept[0] <= self.unit * objective):
+            self.keep(objective, weights)
         if not self.objectives:
             self.record(objective)
         return self.objectives[-1] / self.unit
@@ -149,7 +191,7 @@ class Monitor:
 
     def limit(self) -> Status | None:
         """A reason to stop that has nothing to do with the optimum."""
-        stop_if_abandoned()
+        check_in()
         if self.stop == "change" and self.iterations > 0:
             before, now = self.objectives[-2:]
             if abs(before - now) <= self.tol * abs(before):

@@ -44,6 +44,8 @@ def run(name: str, problem: Problem, start: Weights, monitor: Monitor) -> Soluti
             raise ValueError(
                 f"solver={name!r} cannot solve a problem with {trait}; solver='auto' can."
             )
+    if monitor.max_time is not None and not (start.support.n_weights or problem.data.offset_spread):
+        monitor.keep(problem.null_loss(start.intercepts), start)
     # The default solver limits BLAS only where it uses it: that takes a tenth of a small fit.
     with nullcontext() if name == "auto" else one_blas_thread():
         return monitor.watch(

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._runtime.concurrent import stop_if_abandoned
+from .._runtime.interrupts import check_in
 from .._runtime.types import Floats, Mask, Matrix
 from .._runtime.warn import warn
 from .._solvers.fits import Fits
@@ -158,7 +158,7 @@ class Search:
     def _score(
         self, fold: Fold, sweep: Sweep, track: Track, fits: Fits, statuses: list[Status]
     ) -> None:
-        stop_if_abandoned()
+        check_in()
         losses, first = fold.log_loss(fits), len(track.scores)
         if self._scorer is None or np.isnan(losses).all():
             track.scores += (-losses).tolist()

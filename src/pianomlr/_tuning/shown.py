@@ -11,7 +11,7 @@ from .._fitting.outcome import centred
 from .._fitting.record import Record
 from .._fitting.rows import spanned
 from .._inference.wald import SELECTED
-from .._runtime.concurrent import stop_if_abandoned
+from .._runtime.interrupts import check_in
 from .._runtime.types import Floats, Indices
 from .._solvers.fits import Fits
 from .._validation.inputs import as_sample_weight
@@ -39,7 +39,7 @@ def local_scorer(
         taken = spanned(origin.searchsorted(test), origin.searchsorted(test, "right"))[1]
         score, own_offset = scoring.take(taken), None if offset is None else offset[origin[taken]]
         for fit, parameters in enumerate(candidates):
-            stop_if_abandoned()
+            check_in()
             record = _record(fits, fit, fold.seen, model.sparse_coef)
             yield score(show(record, parameters, fold.seen, own_offset))
 

@@ -53,7 +53,7 @@ class _SupportSearch:
         self._priced = bool(problem.penalty.l0.any())
         self._last_pool: tuple[Indices, int, Pool] | None = None
         self.best = self._judged(units.completed(problem, units.strongest(problem, start)))
-        monitor.record(self.best.objective)
+        monitor.begin(self.best.objective, self.best.weights)
 
     def run(self) -> None:
         problem = self.problem

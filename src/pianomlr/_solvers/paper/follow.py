@@ -23,7 +23,7 @@ def follow(
     optimum: Solution | None = None
     status: Status | None = None
     for weights, value in _last_twice(iterates):
-        monitor.record(value, weights)
+        monitor.record(value, Weights(weights.support, weights.values.copy()))  # some work in place
         allowed, recent = monitor.tol * abs(value), monitor.objectives[-2:]
         slow = len(recent) == 2 and abs(recent[0] - value) <= allowed
         if monitor.stop == "optimal" and slow:

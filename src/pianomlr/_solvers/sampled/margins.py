@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ..._data import LocalData, Support, Weights
 from ..._objective.problem import Problem
-from ..._runtime.concurrent import stop_if_abandoned
+from ..._runtime.interrupts import check_in
 from ..._runtime.types import Floats, Indices, Matrix
 from ..monitor import Monitor
 
@@ -82,7 +82,7 @@ def by_linear_program(problem: Problem, start: Weights, monitor: Monitor) -> Wei
         x = (x * ((named == margins.own[:, None]) * 1 - (named == margins.other[:, None])))[:, used]
         x /= np.abs(x).max(axis=1, keepdims=True, initial=1e-300)
         constraints = sparse.vstack([constraints, sparse.csr_array(x)], format="csr")
-        stop_if_abandoned()
+        check_in()
         seconds = min(max(monitor.seconds_left, 0), _MOST_SECONDS)
         found = linprog(
             np.tile(cost, 2),

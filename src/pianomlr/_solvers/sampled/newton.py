@@ -44,7 +44,7 @@ class Newton:
         for _ in self.sampler.first_draws(problem, start.support, leverage):
             self.linearise(start)
         self.best = replace(self.point, sample=None)
-        monitor.begin(self.best.value)
+        monitor.begin(self.best.value, start)
 
     def descend(self, share: float, least: float = 0.0, of_first: float = 0.0) -> Status | None:
         """Steps until what is left to gain is a `share` of the objective, or the `least`, or a

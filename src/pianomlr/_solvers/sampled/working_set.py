@@ -47,7 +47,7 @@ class WorkingSets:
             value, before = self._scan(weights, precise=is_due), least
             if value <= least or is_due:
                 best, least = weights, value
-            recorded = min(monitor.begin(value), least)
+            recorded = min(monitor.begin(value, weights), least)
             if current is not None:  # whose steps saw only their own set
                 details = f"a round on {weights.support.n_weights} weights"
                 left = max(before - least, current.newton.step.left)
@@ -92,6 +92,7 @@ class WorkingSet:
     def __init__(self, fit: WorkingSets, weights: Weights, chosen: Selection) -> None:
         problem, rule, strategy = fit.problem, fit.rule, fit.strategy
         self._problem, self._rule, self._chosen, self.has_stalled = problem, rule, chosen, False
+        self._monitor = fit.monitor
         self._support = support = widened(problem, weights.nonzero().support, chosen.newcomers)
         penalty = replace(problem.penalty, l1=chosen.multiple * problem.penalty.l1)
         is_rounded = strategy.precision.single and rule.tol >= _SINGLE_TOL and not rule.needs_proof
@@ -116,11 +117,16 @@ class WorkingSet:
         newton, rule, self.has_stalled = self.newton, self._rule, False
         newton.monitor.max_iter = newton.monitor.iterations + _MOST_STEPS
         share = rule.share if self._chosen.is_complete else np.inf
-        status = newton.descend(share, rule.least, of_first)
-        while status is None and self._problem.streams and self._is_scan_premature():
-            status = newton.descend(np.inf)
+        try:
+            status = newton.descend(share, rule.least, of_first)
+            while status is None and self._problem.streams and self._is_scan_premature():
+                status = newton.descend(np.inf)
+        finally:  # time may run out at any step
+            weights = Weights(self._support, self._at.outward(newton.best.weights).values)
+            if self._chosen.multiple == 1:
+                self._monitor.keep(newton.best.value, weights)
         self.has_stalled = status is Status.STALLED
-        return Weights(self._support, self._at.outward(newton.best.weights).values)
+        return weights
 
     def _is_scan_premature(self) -> bool:
         """Whether the set's own gap is still too wide for a verdict."""
