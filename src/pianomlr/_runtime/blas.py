@@ -40,9 +40,6 @@ class _Limit:
         with self.lock:
             return self.before if self.holders else [pool.num_threads for pool in self.pools()]
 
-    def renew_lock(self) -> None:
-        self.lock = threading.Lock()
-
 
 class _ThreadsLimit(_Limit, threading.local):
     """The same, with a count of holders for each thread."""
@@ -70,7 +67,11 @@ def _blas(per_thread: bool) -> list[Any]:
 
 _SHARED, _OWN = _Limit(lambda: _blas(False)), _ThreadsLimit(lambda: _blas(True))
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_SHARED.renew_lock)
+    # OpenBLAS holds a lock of its own while its threads are set, which a child would never get.
+    _lock = _SHARED.lock
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+    )
 
 
 def pool_sizes() -> list[int]:
