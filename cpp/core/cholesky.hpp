@@ -54,24 +54,35 @@ void factorise_correlations(Strided<T> a, Index size, Entry entry) {
 // x <- U'^-1 x, where x is padded like a row and the padding of both is zero.
 template <class T>
 void solve_transposed(Strided<const T> u, Index size, T* x) {
-    const Index end = round_up(size, kPanel);
-    for (Index i = 0; i < size; ++i) {
-        const Index first = i / kPanel * kPanel;
-        const T value = x[i] / u(i, i);
-        axpy(x + first, -value, &u(i, first), end - first);
-        x[i] = value;
+    for (Index first = 0, next; first < size; first = next) {
+        next = std::min(first + kPanel, size);
+        T negated[kPanel];
+        for (Index i = first; i < next; ++i) {
+            T rest = x[i];
+            for (Index p = first; p < i; ++p) rest += u(p, i) * negated[p - first];
+            negated[i - first] = -(x[i] = rest * (1 / u(i, i)));
+        }
+        if (next < size)
+            add_product<T>({x + next, 0}, {negated, 0}, u.from(first, next), 1, size - next,
+                           kPanel);
     }
 }
 
 // x <- (U'U)^-1 x, likewise.
 template <class T>
 void solve_factorised(Strided<const T> u, Index size, T* x) {
-    const Index end = round_up(size, kPanel);
     solve_transposed(u, size, x);
-    for (Index i = size - 1; i >= 0; --i) {
-        const Index first = i / kPanel * kPanel;
-        const T value = x[i];
-        x[i] = 0;
-        x[i] = (value - dot<T>(&u(i, first), x + first, end - first)) / u(i, i);
+    Prefetch none{std::uintptr_t(x)};
+    for (Index first = round_up(size, kPanel) - kPanel; first >= 0; first -= kPanel) {
+        const Index next = std::min(first + kPanel, size);
+        T known[kPanel] = {};
+        if (next < size)
+            add_dots<T>({known, 1}, u.from(first, next), {x + next, 0}, kPanel, 1, size - next,
+                        none);
+        for (Index i = next - 1; i >= first; --i) {
+            T rest = x[i] - known[i - first];
+            for (Index p = next - 1; p > i; --p) rest -= u(i, p) * x[p];
+            x[i] = rest * (1 / u(i, i));
+        }
     }
 }

@@ -23,6 +23,7 @@ struct Dense {
     }
 
     Index entries() const { return rows * features; }
+    Index length(Index) const { return features; }
     Index first_row_of(int part, int parts) const { return rows * part / parts; }
 };
 
@@ -40,6 +41,7 @@ struct Sparse {
         return found < end && *found == l ? values[found - feature] : 0;
     }
     Index entries() const { return start[rows]; }
+    Index length(Index j) const { return start[j + 1] - start[j]; }
 
     // Balances the parts by their nonzeros, counting each row as a few more.
     Index first_row_of(int part, int parts) const {

@@ -1,12 +1,18 @@
 #include "curvature/hessian.hpp"
 
-#include "curvature/designs.hpp"
+#include "curvature/dense_design.hpp"
 #include "curvature/gram.hpp"
+#include "curvature/listed_design.hpp"
+#include "curvature/sparse_design.hpp"
 
 namespace {
 
+// A design is the linear map from weights to the scores of a sample's entries. Its `Tile` applies
+// that `forward` and `backward` on `height` rows, and its `cost` is in processor cycles, roughly.
 template <class T, class Matrix, class Design>
 class SampledHessian final : public Hessian<T> {
+    using Tile = typename Design::Tile;
+
   public:
     using Hessian<T>::entries;
     using Hessian<T>::support;
@@ -27,30 +33,37 @@ class SampledHessian final : public Hessian<T> {
             lay_out(design_.layout, v, table, T(0), workspace_.threads);
             weights = table;
         }
-        sum_over_rows(out, [&](typename Design::Cursor& cursor, Index i, T* z) {
-            const Index top = entries.start[i], count = entries.start[i + 1] - top;
-            const auto [begin, end] = entries.scored(i);
-            z[0] = z[1] = 0;
-            cursor.forward(begin, end, weights, z + (begin - top));
-            for (Index e = begin; e < end; ++e) z[e - top] += intercepts[entries.score[e]];
-            // Differences from the likeliest class, since its own share rounds to 1.
-            const double* c = entries.weight + top;
-            double total = c[0], mean = 0, others = 0;
-            for (Index k = 1; k < count; ++k) total += c[k], mean += c[k] * (z[k] -= z[0]);
-            mean /= total, z[0] = 0;
-            for (Index k = 0; rises && k < count; ++k) rises[top + k] = z[k] - mean;
-            for (Index k = 1; k < count; ++k) others += z[k] = T(c[k] * (z[k] - mean));
-            z[0] = T(count == 2 ? -c[0] * mean : -others);
-            if (count == 2) z[1] = -z[0];
+        sum_over_rows<false>(out, [&](Tile& tile, Index first, Index end, T* scores) {
+            const Index origin = entries.start[first];
+            tile.forward(weights, scores);
+            for (Index e = origin; e < entries.start[end]; ++e) {
+                const Index k = entries.score[e];
+                scores[e - origin] = k < 0 ? 0 : scores[e - origin] + intercepts[k];
+            }
+            for (Index i = first; i < end; ++i) {
+                const Index top = entries.start[i], count = entries.start[i + 1] - top;
+                // Differences from the likeliest class, since its own share rounds to 1.
+                T* z = scores + (top - origin);
+                const double* c = entries.weight + top;
+                double total = c[0], mean = 0, others = 0;
+                for (Index k = 1; k < count; ++k) total += c[k], mean += c[k] * (z[k] -= z[0]);
+                mean /= total, z[0] = 0;
+                for (Index k = 0; rises && k < count; ++k) rises[top + k] = z[k] - mean;
+                for (Index k = 1; k < count; ++k) others += z[k] = T(c[k] * (z[k] - mean));
+                z[0] = T(count == 2 ? -c[0] * mean : -others);
+                if (count == 2) z[1] = -z[0];
+            }
         });
     }
 
     void moments(T* out, bool squares) override {
-        sum_over_rows(out, [&](typename Design::Cursor& cursor, Index i, T* h) {
-            for_own_curvatures(entries, i,
-                               [&](Index e, double own) { h[e - entries.start[i]] = T(own); });
-            if (squares) cursor.square();
-        });
+        const auto diagonal = [&](const Tile&, Index first, Index end, T* h) {
+            for (Index i = first; i < end; ++i)
+                for_own_curvatures(
+                    entries, i, [&](Index e, double own) { h[e - entries.start[first]] = T(own); });
+        };
+        if (squares) sum_over_rows<true>(out, diagonal);
+        else sum_over_rows<false>(out, diagonal);
     }
 
     void gram(const std::vector<SampledRow>& rows, const std::vector<std::int32_t>& features,
@@ -74,8 +87,9 @@ class SampledHessian final : public Hessian<T> {
         return design_.layout.size + round_up(support.scores, kLanes<T>) + kLanes<T>;
     }
 
-    // out = X'R, where residuals(cursor, i, r) writes one value for each entry of row i.
-    template <class Residuals>
+    // out = X'R, or (X * X)'R, where residuals(tile, first, end, r) writes a value for each entry
+    // of those rows.
+    template <bool Squared, class Residuals>
     void sum_over_rows(T* out, Residuals residuals) {
         const Layout& layout = design_.layout;
         // Each part has sums of its own, which must not cost more than its share of the rows.
@@ -84,21 +98,24 @@ class SampledHessian final : public Hessian<T> {
         std::vector<T*> sums(parts);
         parallel_ranges(parts, entries.size(), [&](Index from, Index to, int part) {
             Scratch& scratch = workspace_.scratch[part];
-            typename Design::Cursor cursor(design_, scratch);
             T* own = sums[part] =
                 Design::kInKeyOrder && part == 0 ? out : scratch.sums.reserve<T>(room());
             std::fill_n(own, layout.size + support.scores + kLanes<T>, T(0));
-            T* r = scratch.scores.reserve<T>(support.scores + 1);
-            const Index* start = entries.start;
-            for (Index i = std::lower_bound(start, start + entries.rows, from) - start;
-                 start[i] < to; ++i) {
-                if (i % 4096 == 4095 && Pool::cancelled()) return;
-                cursor.open(i);
-                residuals(cursor, i, r);
-                const auto [begin, end] = entries.scored(i);
-                cursor.backward(begin, end, r + (begin - start[i]), own);
-                for (Index e = begin; e < end; ++e)
-                    own[layout.size + entries.score[e]] += r[e - start[i]];
+            const Index *start = entries.start, height = design_.height;
+            const auto row_at = [&](Index e) {
+                const Index i = std::lower_bound(start, start + entries.rows, e) - start;
+                return std::min(round_up(i, height), entries.rows);
+            };
+            for (Index first = row_at(from), last = row_at(to); first < last; first += height) {
+                if (first % 4096 >= 4096 - height && Pool::cancelled()) return;
+                const Index end = std::min(first + height, last);
+                T* r = scratch.scores.reserve<T>(start[end] - start[first]);
+                Tile tile(design_, first, end, scratch);
+                residuals(tile, first, end, r);
+                tile.template backward<Squared>(r, own);
+                for (Index e = start[first]; e < start[end]; ++e)
+                    if (entries.score[e] >= 0)
+                        own[layout.size + entries.score[e]] += r[e - start[first]];
             }
         });
         if constexpr (!Design::kInKeyOrder) return collect(layout, sums, out, workspace_.threads);
@@ -124,6 +141,11 @@ std::unique_ptr<Hessian<T>> choose(const Dense<X>& x, const Entries& entries,
     if (support.weights() * kLanes<T> < x.features * support.scores)
         return std::make_unique<SampledHessian<T, Dense<X>, ListedDesign<T>>>(x, entries, support,
                                                                               centre, workspace);
+    constexpr Index cached = 1 << 19;  // values: products with more wait for memory
+    if constexpr (sizeof(T) == 4)
+        if (entries.rows * x.features > cached)
+            return std::make_unique<SampledHessian<T, Dense<X>, DenseDesign<X, T, BriefPair>>>(
+                x, entries, support, centre, workspace);
     return std::make_unique<SampledHessian<T, Dense<X>, DenseDesign<X, T>>>(x, entries, support,
                                                                             centre, workspace);
 }

@@ -3,6 +3,7 @@
 #pragma once
 
 #include <memory>
+#include <numeric>
 #include <vector>
 
 #include "core/gemm.hpp"
@@ -24,6 +25,27 @@ struct Entries {
         return {start[i] + (score[start[i]] < 0), start[i + 1] - (score[start[i + 1] - 1] < 0)};
     }
 };
+
+// The entries of some rows that have scores, sorted by those. They count from the first row's.
+struct ByClass {
+    std::vector<Index> start;  // by score
+    std::vector<std::int32_t> row, entry;
+
+    ByClass(const Entries& entries, Index first, Index end, Index scores) : start(scores + 2) {
+        const Index origin = entries.start[first];
+        for (Index e = origin; e < entries.start[end]; ++e)
+            start[entries.score[e] + 2] += entries.score[e] >= 0;
+        std::partial_sum(start.begin(), start.end(), start.begin());
+        row.resize(start.back()), entry.resize(start.back());
+        for (Index i = first; i < end; ++i)
+            for (auto [e, last] = entries.scored(i); e < last; ++e) {
+                const Index place = start[entries.score[e] + 1]++;
+                row[place] = std::int32_t(i - first), entry[place] = std::int32_t(e - origin);
+            }
+    }
+};
+
+constexpr Index kLeastTiles = 8;  // of a sample for each thread, so that all have a fair share
 
 struct SampledRow {
     Index row;

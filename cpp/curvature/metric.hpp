@@ -253,22 +253,26 @@ class Metric {
             Index coordinate;
         };
         std::vector<std::vector<Member>> chosen(support.scores);
-        const auto prune = [&](std::vector<Member>& members) {
+        std::vector<float> least(support.scores, -kInfinity<float>);  // that may still be chosen
+        const auto prune = [&](Index k) {
+            std::vector<Member>& members = chosen[k];
             if (Index(members.size()) <= shape.width) return;
             std::nth_element(members.begin(), members.begin() + shape.width, members.end(),
                              [](auto& a, auto& b) { return a.spread > b.spread; });
+            least[k] = members[shape.width].spread;
             members.resize(shape.width);
         };
         for (Index l = 0; l < support.features; ++l)
             if (at.reach[l] > 0)
                 support.for_feature(l, [&](Index e, Index k) {
-                    const double spread = (diagonal[e] - extra[e]) / at.reach[l] / at.reach[l];
-                    chosen[k].push_back({float(spread), std::int32_t(l), e});
-                    if (Index(chosen[k].size()) > 4 * shape.width) prune(chosen[k]);
+                    const auto spread = float((diagonal[e] - extra[e]) / at.reach[l] / at.reach[l]);
+                    if (spread <= least[k]) return;
+                    chosen[k].push_back({spread, std::int32_t(l), e});
+                    if (Index(chosen[k].size()) > 2 * shape.width) prune(k);
                 });
         std::vector<Block<T>> classes(support.scores);
         for (Index k = 0; k < support.scores; ++k) {
-            prune(chosen[k]);
+            prune(k);
             std::sort(chosen[k].begin(), chosen[k].end(),
                       [](auto& a, auto& b) { return a.feature < b.feature; });
             for (const Member& member : chosen[k])

@@ -48,6 +48,10 @@ void add_score_sums(const Tile<T>& tile, T* sums) {
                 store(sums + k, load(sums + k) + load(&tile.z(j, k)));
 }
 
+// Rows whose terms a float32 sum takes before it is put by. Beside a longer one, small residuals
+// vanish, and the steps chase that bias along the flat directions.
+constexpr Index kRun = 1024;
+
 // Returns the loss.
 template <class Products, class Matrix>
 double run_pass(const Matrix& x, const Targets& targets, const Pass& pass, Workspace& workspace) {
@@ -83,7 +87,8 @@ double run_pass(const Matrix& x, const Targets& targets, const Pass& pass, Works
         const auto for_tiles = [&](const std::function<double(const Tile<T>&)>& transform) {
             const Index end = x.first_row_of(int(part) + 1, parts);
             double loss = 0;
-            for (Index first = x.first_row_of(int(part), parts);
+            std::vector<double> earlier;
+            for (Index first = x.first_row_of(int(part), parts), since = first;
                  first < end && !Pool::cancelled();) {
                 const Tile<T> tile = products.open(first, end, lags);
                 fill_scores(tile, weights + intercepts);
@@ -92,7 +97,11 @@ double run_pass(const Matrix& x, const Targets& targets, const Pass& pass, Works
                 products.backward(tile, own);
                 add_score_sums(tile, own + shape.sums().size);
                 first += tile.rows;
+                if (sizeof(T) == 8 || first - since < std::max(kRun, x.features)) continue;
+                earlier.resize(size), since = first;
+                for (Index e = 0; e < size; ++e) earlier[e] += std::exchange(own[e], T(0));
             }
+            for (std::size_t e = 0; e < earlier.size(); ++e) own[e] += T(earlier[e]);
             losses[part] = loss;
         };
         const auto twin = [&](const Tile<T>& tile, Buffer& buffer, const T* table) {
@@ -154,7 +163,7 @@ double run_pass(const Matrix& x, const Targets& targets, const Pass& pass, Works
 template <class T, class X>
 double run_pass_in(const Dense<X>& x, const Targets& y, const Pass& pass, Workspace& workspace) {
     // Narrowing a tile pays only if arithmetic is the limit, and the copy stays in cache.
-    const bool pays = x.features <= 64 || (y.scores > 12 && x.features <= 2048);
+    const bool pays = x.features <= 64 || (y.scores > 6 && x.features <= 2048);
     if (sizeof(T) < sizeof(X) && !pays) return run_pass<DenseProducts<X, X>>(x, y, pass, workspace);
     return run_pass<DenseProducts<X, T>>(x, y, pass, workspace);
 }

@@ -144,10 +144,10 @@ class Model {
         const double products = std::max(last_work_ / product_cost(), double(outcome.products));
         // By kind of shape, in products. Partial blocks do much for a proximal step, and for
         // conjugate gradients only where the diagonal proves slow. The whole Hessian's gain over
-        // its blocks is the least sure, and beside norms it is factorised again and again.
+        // its blocks is the least sure.
         const double complete = std::max(10.0, 2 * products);
         const double allowed[] = {0, is_smooth ? (products - 20) / 2 : std::max(4.0, products / 2),
-                                  complete, complete * (is_smooth ? 0.4 : 0.15)};
+                                  complete, complete * 0.4};
         if (renewals && metric.shape.cost > spent && !is_unfit) return false;
         Shape shape;
         for (const Shape& next : metric.shapes(*hessian_))

@@ -169,6 +169,15 @@ def test_gradient(layout, dtype, single):
         e.check(normalisers, e.normalisers, single)
 
 
+def test_a_long_float32_sum_keeps_its_small_terms():
+    n = 200_000
+    y, X = (np.arange(n) < 3000).astype(int), sparse.csr_array(np.ones((n, 1)))
+    data = local_data(X, Targets.from_labels(y, np.ones(n), 2).with_one_score(), 1)
+    weights, gradient = Weights(Support(1, 1), np.array([0.0, -10.0])), np.empty(2)
+    data.gradient(weights, gradient, single=True)
+    np.testing.assert_allclose(gradient, n / (1 + np.exp(10)) - 3000, rtol=2e-5)
+
+
 @precisions
 @layouts
 def test_whole_gradient_from_few_weights(layout, single):

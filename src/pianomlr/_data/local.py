@@ -191,7 +191,8 @@ class LocalData(Data):
 
     def _dense_columns(self, features: Indices, renumbered: Any, dtype: Any) -> Matrix:
         columns = np.empty((self.n_rows, len(features)), dtype)
-        native.copy_dense(self.matrix, features, renumbered, columns, self.workspace)
+        source = self._rounded if dtype == np.float32 else self.matrix
+        native.copy_dense(source, features, renumbered, columns, self.workspace)
         return columns
 
     @cached_property
