@@ -29,8 +29,8 @@ class Stepper {
     using Side = std::optional<In<double>>;
 
     Stepper(const Owned<Support>& support, In<double> l1, In<double> l2, bool grouped,
-            In<double> reach, In<double> centre, bool intercept, bool single, double work,
-            Workspace& workspace, std::optional<In<Index>> ends, Side low, Side high)
+            In<double> reach, In<double> centre, bool intercept, bool single, Workspace& workspace,
+            std::optional<In<Index>> ends, Side low, Side high)
         : support_(support),
           arrays_{l1, l2, reach, centre},
           ends_(ends),
@@ -42,9 +42,8 @@ class Stepper {
         const Coordinates at{support.view, reach.data(), intercept, workspace.threads};
         const Strengths penalty{l1.data(), l2.data(), grouped, data_or_null(ends),
                                 bounds_of(low, high, support.view)};
-        if (single)
-            model_ = std::make_unique<Model<float>>(at, penalty, centre.data(), work, workspace);
-        else model_ = std::make_unique<Model<double>>(at, penalty, centre.data(), work, workspace);
+        if (single) model_ = std::make_unique<Model<float>>(at, penalty, centre.data(), workspace);
+        else model_ = std::make_unique<Model<double>>(at, penalty, centre.data(), workspace);
     }
 
     // Returns the `Outcome`. With `rises`, `image` gets the Hessian times the step.
@@ -83,8 +82,7 @@ class Stepper {
                 return model->close();
             },
             model_);
-        return nb::make_tuple(outcome.gain, outcome.solved, outcome.products, outcome.work,
-                              outcome.pivot);
+        return nb::make_tuple(outcome.gain, outcome.solved, outcome.products, outcome.pivot);
     }
 
   private:
@@ -131,11 +129,11 @@ void bind_model(nb::module_& module) {
              "x"_a, "row"_a, "start"_a, "score"_a, "weight"_a, "lacking"_a = nb::none());
     nb::class_<Stepper>(module, "Model")
         .def(nb::init<const Owned<Support>&, In<double>, In<double>, bool, In<double>, In<double>,
-                      bool, bool, double, Workspace&, std::optional<In<Index>>, Stepper::Side,
+                      bool, bool, Workspace&, std::optional<In<Index>>, Stepper::Side,
                       Stepper::Side>(),
              "support"_a, "l1"_a, "l2"_a, "grouped"_a, "reach"_a, "centre"_a, "intercept"_a,
-             "single"_a, "work"_a, "workspace"_a, "ends"_a = nb::none(), "low"_a = nb::none(),
-             "high"_a = nb::none(), nb::keep_alive<1, 11>())
+             "single"_a, "workspace"_a, "ends"_a = nb::none(), "low"_a = nb::none(),
+             "high"_a = nb::none(), nb::keep_alive<1, 10>())
         .def("solve", &Stepper::solve, "curvature"_a, "weights"_a, "gradient"_a, "radius"_a,
              "ridge"_a, "tolerance"_a, "usual_gain"_a, "seconds"_a, "step"_a.noconvert(),
              "leverage"_a.noconvert().none(), "image"_a.noconvert() = nb::none(),

@@ -62,9 +62,9 @@ nb::object joined(Tangent& tangent, std::vector<T> Sample::* field) {
 nb::tuple linearise(const Matrix& x, const Owned<Targets>& y, const Owned<Support>& support,
                     In<double> weights, Tangent& tangent, bool limited, double unchecked,
                     std::optional<In<double>> leverage, double noise, In<double> centre,
-                    std::uint64_t seed, std::optional<In<double>> probe, bool classwise,
-                    double caution, Out<double> out, std::optional<Out<double>> lacking,
-                    bool single, Workspace& workspace) {
+                    std::uint64_t seed, std::optional<In<double>> probe, bool wide, double caution,
+                    Out<double> out, std::optional<Out<double>> lacking, bool single,
+                    Workspace& workspace) {
     require(length(centre) == x.features(), "expected one centre per feature");
     Pass pass{support.view, over(support, weights), support.view, over(support, out)};
     pass.tangent = &tangent, pass.centre = centre.data();
@@ -74,7 +74,7 @@ nb::tuple linearise(const Matrix& x, const Owned<Targets>& y, const Owned<Suppor
     double loss, errors = 0, least = 1;
     {
         Computing computing(workspace);
-        tangent.how = {limited, unchecked, noise, seed, classwise, caution};
+        tangent.how = {limited, unchecked, noise, seed, wide, caution};
         loss = run(x, y.view, pass, single, workspace);
     }
     std::vector<Index> start{0};
@@ -103,6 +103,6 @@ void bind_rows(nb::module_& module) {
     nb::class_<Tangent>(module, "Tangent").def(nb::init<>());
     module.def("linearise", linearise, "x"_a, "y"_a, "support"_a, "weights"_a, "tangent"_a,
                "limited"_a, "unchecked"_a, "leverage"_a.none(), "noise"_a, "centre"_a, "seed"_a,
-               "probe"_a.none(), "classwise"_a, "caution"_a, "out"_a.noconvert(),
+               "probe"_a.none(), "wide"_a, "caution"_a, "out"_a.noconvert(),
                "lacking"_a.noconvert().none(), "single"_a, "workspace"_a);
 }

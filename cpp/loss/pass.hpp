@@ -75,7 +75,7 @@ double run_pass(const Matrix& x, const Targets& targets, const Pass& pass, Works
     if (leverage) lay_out(shape.weights(), pass.leverage, leverage, T(0), workspace.threads);
     if (probe) lay_out(shape.weights(), pass.probe, probe, T(0), workspace.threads);
     if (pass.tangent) pass.tangent->template prepare<T>(parts);
-    const bool lags = pass.tangent && !(pass.tangent->how.classwise && targets.scores > 1);
+    const bool lags = pass.tangent && !(pass.tangent->how.wide && targets.scores > 1);
 
     std::vector<double> losses(parts);
     std::vector<T*> sums(parts), lacking(parts);

@@ -55,7 +55,7 @@ struct Tangent {
         double unchecked;  // a probability that any may reach at once; at zero, none is remembered
         double noise;      // divides the leverages
         std::uint64_t seed;
-        bool classwise;  // whether sparse rows go without a lag, as in wide_rows.hpp
+        bool wide;       // whether sparse rows go without a lag, as in wide_rows.hpp
         double caution;  // there, how much of its secant a label's curvature gets
     } how{};
 

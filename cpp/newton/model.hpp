@@ -24,7 +24,6 @@ struct Outcome {
     double gain = 0;      // the fall of the model
     bool solved = false;  // to the tolerance
     double pivot = 1;     // the least in the metric
-    double work = 0;      // of those, in processor cycles, roughly
     Index products = 0;
 };
 
@@ -33,8 +32,7 @@ class Model {
   public:
     using Real = T;
 
-    // `work` is the last step's, on another support.
-    Model(const Coordinates& at, const Strengths& penalty, const double* centre, double work,
+    Model(const Coordinates& at, const Strengths& penalty, const double* centre,
           Workspace& workspace)
         : at(at),
           penalty(penalty),
@@ -49,8 +47,7 @@ class Model {
           centre_(centre),
           workspace_(workspace),
           n_(at.support.weights()),
-          m_(at.support.scores),
-          last_work_(work) {
+          m_(at.support.scores) {
         if (!penalty.bounds) return;
         limits.resize(at.size());
         for (Index l = 0; l < at.support.features; ++l)
@@ -85,8 +82,7 @@ class Model {
                 at.support.for_feature(
                     l, [&](Index e, Index k) { step[n_ + k] -= centre_[l] * step[e]; });
         outcome.pivot = has_run_out_of_digits() ? 0 : metric.least_pivot();
-        last_work_ = outcome.work =
-            double(outcome.products) * product_cost() + (outcome.solved ? 0 : last_work_);
+        last_work_ = double(outcome.products) * product_cost() + (outcome.solved ? 0 : last_work_);
         for (const Vector<T>* each :
              {&extra, &residual, &direction, &image, &metric.mean, &metric.diagonal})
             each->vacate();
@@ -308,7 +304,7 @@ class Model {
     const Index n_, m_;  // weights and scores
     Hessian<T>* hessian_ = nullptr;
     Pool::Clock::time_point began_;
-    double last_work_;
+    double last_work_ = 0;  // the cycles of the last step's products, roughly
     Index products_since_renewal_ = 0;
     bool is_fresh_ = false;  // the metric is of this step's Hessian
 };

@@ -292,7 +292,7 @@ def test_linearise(layout, dtype, single):
         p = softmax(e.z, axis=1)
         check_linearisation(e, *e.linearise(single), p, p, single)
         if layout == "sparse":
-            check_linearisation(e, *e.linearise(single, classwise=True), p, p, single)
+            check_linearisation(e, *e.linearise(single, wide=True), p, p, single)
 
 
 def limit_rise(last, z, unchecked):
@@ -393,7 +393,7 @@ def test_a_row_is_drawn_by_its_leverage(layout, single, probe):
     assert (np.abs(drawn - 400 * chance) <= 5 * np.sqrt(400 * chance * (1 - chance)) + 1).all()
 
 
-CLASSWISE = {"classwise": True, "finds_lacking": True}
+WIDE = {"wide": True, "finds_lacking": True}
 
 
 def wide_example():
@@ -416,7 +416,7 @@ def test_a_sample_of_wide_rows_is_unbiased_and_says_what_it_lacks(single):
 
     ratios = []
     for seed in range(150):
-        found, gradient = e.linearise(**thinly(e, single, seed), **CLASSWISE)
+        found, gradient = e.linearise(**thinly(e, single, seed), **WIDE)
         table = e.table(found.sample, found.sample.weight)
         ratios.append(curvature(table) / curvature(expected))
     error = np.std(ratios, axis=0) / np.sqrt(len(ratios))
@@ -428,7 +428,7 @@ def test_a_sample_of_wide_rows_is_unbiased_and_says_what_it_lacks(single):
     assert 0 < np.count_nonzero(counts) < np.count_nonzero(expected) / 2
 
     # With every row drawn, an entry's weight is its count over its chance, times a row's factor.
-    found, _ = e.linearise(**thinly(e, single, 0) | {"noise": 1e-4}, **CLASSWISE)
+    found, _ = e.linearise(**thinly(e, single, 0) | {"noise": 1e-4}, **WIDE)
     table = e.table(found.sample, found.sample.weight)
     assert np.count_nonzero(table) < np.count_nonzero(expected)
     counts = np.where(table > 0, e.table(found.sample, found.sample.expected), expected)
@@ -444,7 +444,7 @@ def test_caution_gives_an_unlikely_label_the_curvature_of_its_secant(single):
     expected, half = e.mass[:, None] * e.p, e.counts / 2 + 1e-300
     secant = (half - expected) / np.log(half / (expected + 1e-299))
     raised = np.where(expected < 0.99 * half, 0.7 * expected + 0.3 * secant, expected)
-    found, gradient = e.linearise(single, classwise=True, caution=0.3)
+    found, gradient = e.linearise(single, wide=True, caution=0.3)
     totals = raised.sum(axis=1, keepdims=True) / (e.mass[:, None] + 1e-300)
     assert (raised > 2 * expected).any()
     e.check(e.table(found.sample, found.sample.weight), raised * totals, single)
@@ -557,7 +557,7 @@ class Quadratic:
         self.sample, self.reach = found.sample, np.ptp(e.X, axis=0)
         self.native = native.Model(
             *(support.native, self.l1, self.l2, grouped, self.reach, e.centre(single) * intercept),
-            *(intercept, single, 0.0, e.data.workspace),
+            *(intercept, single, e.data.workspace),
         )
 
     def solve(self, tolerance, radius=np.inf, seconds=np.inf, **outputs):
@@ -760,7 +760,7 @@ def test_a_sample_too_large_for_float32_is_multiplied_in_bfloat16():
     weights, (gradient, step, image) = np.zeros(support.size), np.empty((3, support.size))
     sample = data.linearise(Weights(support, weights), Tangent(centre=zeros), gradient).sample
     model = native.Model(
-        support.native, zeros, zeros + n, False, zeros + 8, zeros, False, True, 0.0, data.workspace
+        support.native, zeros, zeros + n, False, zeros + 8, zeros, False, True, data.workspace
     )
     rest = np.inf, 0.0, 0.1, np.inf, np.inf, step, None, image, np.empty(len(sample.score))
     model.solve(sample.weighted, weights, gradient, *rest)

@@ -266,7 +266,7 @@ class TestShards:
         shards = training_data(csr_chunks(X, 150), y, n_jobs=4)[0]
         at = Weights.from_coef(np.zeros((300, 2)), np.zeros(300))
         tangent = Tangent(
-            False, 0.0, np.zeros(900), 1.0, np.zeros(2), 0, classwise=True, finds_lacking=True
+            False, 0.0, np.zeros(900), 1.0, np.zeros(2), 0, wide=True, finds_lacking=True
         )
         sample = shards.linearise(at, tangent, np.empty(900)).sample
         assert len(sample.row) == 0

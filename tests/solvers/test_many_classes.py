@@ -16,8 +16,7 @@ from pianomlr._data import LocalData, Support, Weights
 from pianomlr._fitting.options import Options
 from pianomlr._fitting.training_data import training_data
 from pianomlr._objective import duality
-from pianomlr._solvers.sampled.classwise import ClassSearch
-from pianomlr._solvers.sampled.model import Point
+from pianomlr._solvers.sampled.watchdog import Watchdog
 
 Lasso = partial(PianoClassifier, l1_ratio=1, sparse_coef=True, n_jobs=1)
 
@@ -124,26 +123,6 @@ def test_a_rare_word_bounds_what_relabelling_can_add(signs):
     sizes, bounds = gradient.dense_coef().T, duality._listed_sizes(problem, gradient, over, under)
     assert (np.abs(sizes + added).ravel() <= bounds + 1e-12).all()
     assert (bounds - np.abs(sizes).ravel()).max() < over.max() / 2  # the range alone allows all
-
-
-@pytest.mark.parametrize("l1_ratio", [0, 1])
-@pytest.mark.parametrize("share", [1, 0.5])
-def test_only_the_classes_that_overshoot_are_cut_back(l1_ratio, share):
-    (n, d, m), rng = (900, 20, 300), np.random.default_rng(0)
-    problem = Options(alpha=0.1, l1_ratio=l1_ratio).problem(training_data(*documents(n, d, m))[0])
-    support = Support(d, m, np.flatnonzero(rng.random(d * m) < share))
-    start = Weights(support, np.zeros(support.size))
-    loss = problem.data.gradient(start, first := np.empty(support.size))
-    point = Point(start, loss, loss, first)
-    score, gradient = np.append(support.score, np.arange(m)), np.empty(support.size)
-    step = -problem.penalty.steepest(start, point.gradient) / 10 * np.where(score == 7, 50, 1)
-    search = ClassSearch(problem.penalty, point, step)
-    assert problem.value(Weights(support, step)) > point.value
-    for _ in range(3):
-        problem.data.gradient(Weights(support, search.step), gradient)
-        search.shorten(gradient)
-    assert problem.value(Weights(support, search.step)) < point.value
-    assert set(score[search.step != step]) == {7}
 
 
 @pytest.mark.parametrize(
@@ -294,10 +273,10 @@ def test_a_wide_lasso_may_have_only_intercepts_to_fit(tol):
     assert np.abs(residuals.sum(axis=0)).max() < 100 * tol**0.5
 
 
-def test_cuts_leave_a_ridge_balanced(spy):
+def test_line_searches_leave_a_wide_ridge_balanced(spy):
     rng, y, cuts = np.random.default_rng(0), np.arange(520) % 260, []
     X = sparse.csr_array(rng.exponential(size=(520, 6)) ** 3 * (rng.random((520, 6)) < 0.4))
-    spy(ClassSearch, "shorten", lambda was_cut, *_: cuts.append(was_cut))
+    spy(Watchdog, "move", lambda move, *_: cuts.append(move.length < 1))
     model = PianoClassifier(1e-3, n_jobs=1).fit(X, y)
     assert any(cuts)
     assert np.abs(model.coef_.sum(axis=0)).max() < 1e-9

@@ -18,40 +18,43 @@ from pianomlr._runtime.kernels import native
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
 LASSO = {"l1_ratio": 1}
-WEAK_WORDS, WIDE_LASSO = (words, {"alpha": 1e-6}), (glosses, LASSO | {"alpha": 0.1})
+WIDE_LASSO = (glosses, LASSO | {"alpha": 0.1})
 # What takes it away, the fit, and the work that then grows by a quarter or more.
 MECHANISMS = {
-    "the lag": ({"watchdog._UNCHECKED": 0, "watchdog._WEAK_UNCHECKED": 0}, WEAK_WORDS, "products"),
-    "giving up on wild points": (
-        {"watchdog._HOPELESS": np.inf},
-        (rare_levels, {"alpha": 0}),
+    "the lag": (
+        {"watchdog._UNCHECKED": 0, "watchdog._WEAK_UNCHECKED": 0},
+        (words, {"alpha": 1e-6}),
         "products",
     ),
     "a finer lag": ({"watchdog._WEAK_UNCHECKED": 0.1}, (polynomial, {}), "products"),
-    "the radius": ({"damping._WARY": (1e15, 1, 1)}, (routes, LASSO), "passes"),
-    "the vanishing ridge": ({"damping._FLAT": 1e30}, WEAK_WORDS, "products"),
+    "the radius": ({"damping._RADIUS": 1e15}, (routes, LASSO), "passes"),
+    "the vanishing ridge": ({"damping._FLAT": 1e30}, (rare_levels, {"alpha": 1e-8}), "products"),
     "the probe": ({"sampler._MOST_EMPHASIS": 0}, (spectra, {}), "passes"),
     "heeding weak pivots": ({"sampler._WEAK_PIVOT": 0}, (spectra, {}), "passes"),
-    "a growing sample": ({"sampler._MILD": 0}, WIDE_LASSO, "products"),
-    "zeros' low leverage": ({"sampler._AT_REST": 1}, (words, LASSO | {"alpha": 0.3}), "entries"),
+    "a growing sample": ({"sampler._MILD": 0}, (routes, {"alpha": 1e-6}), "passes"),
     "carried leverages": ({"sampler.Sampler.remember": lambda *_: None}, WIDE_LASSO, "entries"),
     "the lacking diagonal": ({"sampler._FEW_MET": 1e-30}, WIDE_LASSO, "entries"),
-    "closer solves": ({"model._SLOW": np.inf}, (twins, LASSO | {"alpha": 1e-3}), "passes"),
-    "rough solves on a set": ({"model._ROUGH_FORCING": 0.1}, (pixels, LASSO), "products"),
-    "continuation": (
-        {"selection._NEARLY_ONE": np.inf},
-        (words, LASSO | {"grouped": True}),
+    "float64 beside weak pivots": (
+        {"precision._LEAST_PIVOT": 0},
+        (twins, LASSO | {"alpha": 1e-3}),
         "products",
     ),
-    "short first rounds": ({"working_set._ROUND": 0}, WIDE_LASSO, "entries"),
-    "putting off a scan": (
-        {"working_set.WorkingSet._is_scan_premature": lambda _: False},
-        (glosses, LASSO | {"alpha": 0.02}),
-        "scans",
+    "continuation": (
+        {"selection._NEARLY_ONE": np.inf},
+        (words, LASSO | {"alpha": 0.01}),
+        "entries",
     ),
-    "classwise steps": ({"classwise._MOST_STEPS": 0}, WIDE_LASSO, "entries"),
-    "their end": ({"classwise._MOST_STEPS": np.inf}, (skewed, {"alpha": 1e-3}), "passes"),
-    "the labels' secants": ({"classwise._FAR": 1e30}, (glosses, {"alpha": 0.01}), "passes"),
+    "short first rounds": (
+        {"working_set._ROUND": 0},
+        (partial(glosses, n=5000, d=3000, m=30), LASSO | {"alpha": 0.05}),
+        "products",
+    ),
+    "a lag for wide rows that drag on": (
+        {"watchdog._WIDE_STEPS": np.inf},
+        (skewed, LASSO | {"alpha": 0.1}),
+        "products",
+    ),
+    "wide rows' secants": ({"watchdog._FAR": 1e30}, (glosses, {"alpha": 1e-3}), "passes"),
     "sweeps": (
         {"sweeps.suits_single": lambda _: False},
         (glosses, LASSO | {"alpha": 0.5}),
@@ -98,7 +101,7 @@ def fit_each(data, settings):
 def test_a_mechanism_saves_work(changes, fit, measure, work, monkeypatch):
     make, settings = fit
     run = partial(
-        fit_each, [make(seed) for seed in range(4 if make in (polynomial, skewed) else 2)], settings
+        fit_each, [make(seed) for seed in range(4 if make is polynomial else 2)], settings
     )
     check_need(run, changes, measure, work, monkeypatch)
 

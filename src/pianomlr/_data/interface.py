@@ -58,7 +58,7 @@ class Tangent(NamedTuple):
     centre: Floats = np.empty(0)
     seed: int = 0
     probe: Floats | None = None  # the square of its score under these adds to that leverage
-    classwise: bool = False  # for wide rows: neither a lag nor a probe, but the next two
+    wide: bool = False  # for wide rows: neither a lag nor a probe, but the next two
     caution: float = 0.0  # how much of its secant an unlikely label's curvature gets
     finds_lacking: bool = False
 

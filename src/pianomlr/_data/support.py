@@ -71,22 +71,6 @@ class Support:
             return values.reshape(-1, self.n_scores) @ np.ones(self.n_scores)
         return np.bincount(self.feature, values, self.n_features).astype(np.float64, copy=False)
 
-    def per_score(self, a: Floats, b: Floats, factors: Floats | None = None) -> Floats:
-        """Each score's part of the product of two vectors. With `factors`, one for each feature,
-        the intercepts have none."""
-        n, m = self.n_weights, self.n_scores
-        intercepts = a[n:] * b[n:] * (factors is None)
-        factors = np.ones(self.n_features) if factors is None else factors
-        if self.is_full:
-            tables = a[:n].reshape(-1, m), b[:n].reshape(-1, m)
-            return np.asarray(np.einsum("l,lk,lk->k", factors, *tables) + intercepts)
-        return np.bincount(self.score, factors[self.feature] * a[:n] * b[:n], m) + intercepts
-
-    def scaled_by_score(self, vector: Floats, factors: Floats) -> Floats:
-        if self.is_full:
-            return (vector.reshape(-1, self.n_scores) * factors).ravel()
-        return vector * np.append(factors[self.score], factors)
-
     def by_score(self) -> tuple[Indices, Indices]:
         """The weights' places in order of score, and where among those each score starts."""
         if self.is_full:

@@ -76,7 +76,7 @@ def linearise(
     centre: Floats,
     seed: int,
     probe: Floats | None,
-    classwise: bool,
+    wide: bool,
     caution: float,
     out: Floats,
     lacking: Floats | None,
@@ -181,7 +181,6 @@ class Model:
         centre: Floats,
         intercept: bool,
         single: bool,
-        work: float,
         workspace: Workspace,
         ends: Indices | None = None,
         low: Floats | None = None,
@@ -201,7 +200,7 @@ class Model:
         leverage: Floats | None,
         image: Floats | None = None,
         rises: Floats | None = None,
-    ) -> tuple[float, bool, int, float, float]: ...
+    ) -> tuple[float, bool, int, float]: ...
 
 def class_grams(
     curvature: Curvature,

@@ -6,9 +6,8 @@ from .model import Move, Step
 
 _RADIUS = 3.0  # a change of score beyond which exp() is nothing like its quadratic model
 _MOST_RADIUS = 1e15  # the damping is then below rounding error
-# The first radius, the ratio of a step's fall to its predicted gain that earns more, and how much.
-_WARY = _RADIUS, 1.15, 5.0  # only as it is needed: damping also guards against what a sample lacks
-_BOLD = 4 * _RADIUS, 0.5, 2.0  # where each class can be cut back on its own
+# The radius grows only as it is needed, since damping also guards against what a sample lacks.
+_HELD_BACK, _GROWTH = 1.15, 5.0  # a step that makes this multiple of its gain earns that growth
 _FLAT = 30  # times the radius: a move that the ridge makes as dear as the last step's gain
 
 
@@ -20,9 +19,8 @@ class TrustRegion:
     vanishes with the gain, which keeps Newton's rate (Li, Fukushima, Qi and Yamashita 2004).
     """
 
-    def __init__(self, is_bold: bool) -> None:
-        self.radius, self._good, self._growth = _BOLD if is_bold else _WARY
-        self._gain = 0.0
+    def __init__(self) -> None:
+        self.radius, self._gain = _RADIUS, 0.0
 
     @property
     def ridge(self) -> float:
@@ -35,5 +33,5 @@ class TrustRegion:
     def after_move(self, move: Move) -> None:
         if move.is_mended:
             self.radius = max(self.radius * min(move.length, 0.5), _RADIUS)
-        elif move.ratio >= self._good:
-            self.radius = min(self.radius * self._growth, _MOST_RADIUS)
+        elif move.ratio >= _HELD_BACK:
+            self.radius = min(self.radius * _GROWTH, _MOST_RADIUS)

@@ -15,15 +15,11 @@ from ..._runtime.types import Floats
 if TYPE_CHECKING:
     from .newton import Newton
 
-NEAR = 1e-4  # of the objective: a step that gains less stays where its model holds
-LOCAL = 0.25  # a change of score over which the curvature hardly changes
 EXACT = 1e-22  # of the squared residual, left by a solve that goes on to rounding error
 _SLOWEST = 0.9  # the largest ratio of two gains that is taken for a rate of convergence
-# Shares of the squared residual that a solve may leave. At a tenth, so does the distance fall.
-_FORCING = 0.1
-_ROUGH_FORCING = 0.3  # on a working set, whose model the next scan will change anyway
-_FINEST_FORCING = 1e-3  # also that of an exact Hessian, whose step costs more than its solve
-_SLOW = 0.3  # by which the ratio of two gains may exceed the forcing, near the optimum
+# Shares of the squared residual that a solve may leave (Dembo, Eisenstat and Steihaug 1982).
+_FORCING = 0.1  # so does the distance fall, which is about what the sample allows
+_FINE_FORCING = 1e-3  # for an exact Hessian, whose step costs more than its solve
 
 
 @dataclass(frozen=True)
@@ -47,7 +43,6 @@ class Step(NamedTuple):
     rate: float = 0.0  # and as a multiple of the last step's
     solved: bool = False  # to the accuracy asked for
     products: int = 0  # with the Hessian
-    cycles: float = 0.0  # that those took, roughly
     pivot: float = 1.0  # the least in the preconditioner, as a share of its diagonal entry
 
     @property
@@ -57,24 +52,11 @@ class Step(NamedTuple):
 
 
 class Move(NamedTuple):
-    """What a step rule made of a step."""
+    """What the step rule made of a step."""
 
     ratio: float  # the fall at its full length, over its predicted gain
-    is_mended: bool = False  # it was cut, or another took its place
+    is_mended: bool = False  # it was shortened, or another took its place
     length: float = 1.0  # of the line search that did so, if any
-
-
-class Forcing:
-    """How closely models are minimised (Dembo, Eisenstat and Steihaug 1982)."""
-
-    def __init__(self, is_rough: bool, cycles: float = 0.0) -> None:
-        self.tolerance = _ROUGH_FORCING if is_rough else _FORCING
-        self.cycles = cycles  # of the last solve: the next preconditioner may cost about as much
-
-    def after_solve(self, step: Step) -> None:
-        self.cycles = step.cycles
-        if step.share <= NEAR and step.rate > _SLOW + self.tolerance:
-            self.tolerance = max(self.tolerance / 3, _FINEST_FORCING)
 
 
 class Model:
@@ -83,20 +65,19 @@ class Model:
     def __init__(self, problem: Problem, support: Support) -> None:
         self._problem, self._support = problem, support
         self._native: native.Model | None = None
-        self._is_single, self._cycles = True, 0.0
+        self._is_single = True
 
     def minimise(self, newton: Newton) -> Step:
         """Overwrites the last step's values, and renews the sampler's leverages."""
         point, last, sampler = newton.point, newton.step, newton.sampler
         assert point.sample is not None
-        self._cycles = newton.forcing.cycles
-        gain, solved, products, cycles, pivot = self._in(newton.precision.single).solve(
+        gain, solved, products, pivot = self._in(newton.precision.single).solve(
             point.sample.weighted,
             point.weights.values,
             point.gradient,
             radius=newton.trust.radius,
             ridge=newton.trust.ridge,
-            tolerance=_FINEST_FORCING if sampler.is_exact else newton.forcing.tolerance,
+            tolerance=_FINE_FORCING if sampler.is_exact else _FORCING,
             usual_gain=newton.best.value,
             seconds=newton.monitor.seconds_left,
             step=last.values,
@@ -106,7 +87,7 @@ class Model:
             return Step(last.values)
         rate = min(gain / last.gain, _SLOWEST) if last.gain > 0 else 0.0
         share = gain / (newton.best.value or 1)
-        return Step(last.values, gain, share, rate, solved, products, cycles, pivot)
+        return Step(last.values, gain, share, rate, solved, products, pivot)
 
     def solve_closely(
         self, sample: Sample, weights: Floats, gradient: Floats, tolerance: float, seconds: float
@@ -145,7 +126,6 @@ class Model:
                 problem.shift(single),
                 problem.intercept,
                 single,
-                self._cycles,
                 problem.data.workspace,
                 penalty.group_ends() if penalty.has_lasso else None,
                 *penalty.bounds or (),

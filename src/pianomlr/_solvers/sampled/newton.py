@@ -24,7 +24,7 @@ _FRUITLESS = 6  # steps in a row that neither lower the objective nor halve the 
 
 
 class Newton:
-    """`point` is the latest iterate, and `best` the lowest. A step rule may let them differ."""
+    """`point` is the latest iterate, and `best` the lowest. The step rule may let them differ."""
 
     def __init__(
         self,
@@ -35,7 +35,7 @@ class Newton:
         leverage: Floats | None = None,
     ) -> None:
         self.problem, self.monitor, self.model = problem, monitor, Model(problem, start.support)
-        self.sampler, self.trust, self.precision, self.forcing, self.rule = strategy
+        self.sampler, self.trust, self.precision, self.rule = strategy
         # All points share one gradient, and all steps one vector: fresh pages cost like a pass.
         gradient, step = np.zeros((2, start.support.size))
         self.point, self.step = Point(start, np.inf, np.inf, gradient), Step(step)
@@ -73,8 +73,8 @@ class Newton:
             self.linearise(self.point.weights)
         self.step = step = self.model.minimise(self)
         self.sampler.after_solve(self.problem, self.point, step)
-        for part in (self.trust, self.precision, self.forcing):
-            part.after_solve(step)
+        self.trust.after_solve(step)
+        self.precision.after_solve(step)
         is_coarse = step.share > max(self.monitor.tol, SINGLE_ERROR)
         self._is_single &= self.precision.single and is_coarse
         return step

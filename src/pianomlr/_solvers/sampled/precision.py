@@ -17,11 +17,9 @@ class Precision:
 
     def __init__(self, problem: Problem) -> None:
         self.single = suits_single(problem)
-        # Among thousands of classes some always have a flat direction, which a cut deals with.
-        self._least_pivot = 0 if problem.data.is_wide else _LEAST_PIVOT
 
     def after_solve(self, step: Step) -> None:
-        self.single &= step.pivot > self._least_pivot
+        self.single &= step.pivot > _LEAST_PIVOT
 
     def after_move(self, move: Move) -> None:
         self.single &= move.length > 0  # else rounding errors may have spoilt the direction

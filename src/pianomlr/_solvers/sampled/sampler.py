@@ -20,7 +20,6 @@ _MILD = 1e-3  # of the objective: with more to gain, the loss's bend excuses a p
 _TINY = 3e5  # multiplications in a pass, below which a sample saves nothing
 _SURPRISE = 5  # a first sample is drawn again if the errors are fewer than expected by this factor
 _WEAK_PIVOT = 1e-3  # below this, the diagonal is a poor guide to an entry's leverage
-_AT_REST = 0.1  # of its leverage, that a weight keeps while the lasso holds it at zero
 _ENTRY_BYTES = 50  # in the sample, and in the copies that joining the threads' parts takes
 # The entries that a probe would add if no chance reached 1, as a multiple of the sample's size.
 _LEAST_EMPHASIS, _MOST_EMPHASIS, _EMPHASIS_GROWTH = 1.0, 1e5, 10.0
@@ -86,7 +85,7 @@ class Sampler:
             noise=self.noise,
             centre=problem.shift(single),
             seed=self.seed,
-            probe=None if tangent.classwise or self._probe is None else self._probe.direction,
+            probe=None if tangent.wide or self._probe is None else self._probe.direction,
             finds_lacking=tangent.finds_lacking and not self.is_exact,
         )
         found = problem.data.linearise(weights, tangent, gradient, single)
@@ -97,16 +96,12 @@ class Sampler:
         return found
 
     def after_solve(self, problem: Problem, point: Point, step: Step) -> None:
-        data, n = problem.data, point.weights.support.n_weights
         self._is_to_blame = step.share < _MILD and not point.lags
-        if self.leverage is not None and self.size and 0 < step.gain < np.inf:
-            if problem.penalty.has_lasso:
-                self.leverage[:n][point.weights.values[:n] == -step.values[:n]] *= _AT_REST
-            if self.is_ill_conditioned:
-                self._probe = self._probe or Probe(self.size)
-                self._probe.follow(step, self.size, self.noise)
+        if self.is_ill_conditioned and not self.is_exact and self.size and 0 < step.gain < np.inf:
+            self._probe = self._probe or Probe(self.size)
+            self._probe.follow(step, self.size, self.noise)
         # With more weights than rows, nearly all rows are in the sample anyway.
-        is_tall = data.n_rows > problem.everything.size
+        is_tall = problem.data.n_rows > problem.everything.size
         self.is_ill_conditioned |= is_tall and step.pivot < _WEAK_PIVOT
 
     def after_move(self, move: Move) -> None:

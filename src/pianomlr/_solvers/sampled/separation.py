@@ -15,10 +15,11 @@ from ..._data import Sample, Support, Targets, Weights
 from ..._objective.penalty import Penalty
 from ..._objective.problem import Problem
 from .margins import TIE, by_linear_program, separates, within_bounds
-from .model import EXACT, LOCAL, Model
+from .model import EXACT, Model
 from .newton import Newton
 from .strategy import Strategy
 
+_LOCAL = 0.25  # a change of score over which the curvature hardly changes
 _SATURATED = 1e-9  # a probability whose fall a Newton step may fail to notice
 _VANISHING = 10  # times a step's gain, which is half of the count that separation has left
 _SHIFT = 1e-9  # of the curvature: each inverse iteration leaves this much of a stiff direction
@@ -42,7 +43,7 @@ def _guesses(newton: Newton) -> Iterator[Weights | None]:
     problem, point = newton.problem, newton.settle(with_sample=True)
     support = point.weights.support
     # Near an optimum the steps are short, whereas separated scores run on until they saturate.
-    is_running = not problem.moves(Weights(support, newton.step.values)).max(initial=0) < LOCAL
+    is_running = not problem.moves(Weights(support, newton.step.values)).max(initial=0) < _LOCAL
     if not (is_running or point.least_probability < _SATURATED):
         return
     yield from _empty_cells(problem, support)
@@ -52,7 +53,7 @@ def _guesses(newton: Newton) -> Iterator[Weights | None]:
     tied = _tied(point.sample, _VANISHING * newton.step.gain)
     if not is_running:
         step = next(_flat_parts(newton, tied, weights))
-        if problem.moves(step).max(initial=0) < LOCAL:
+        if problem.moves(step).max(initial=0) < _LOCAL:
             return
     if weights.support.size <= _FEW_WEIGHTS:
         yield by_linear_program(problem, weights, newton.monitor)

@@ -44,7 +44,7 @@ class StoppingRule:
         # Only a penalty limits what may hide in the directions that a step is blind to.
         self.needs_proof = monitor.prove or self._has_free or _is_cheap(problem, is_unsure=False)
         self.share, self.least = self.tol, _VANISHED * problem.data.least_count * self._has_free
-        self.widest_gap = min(_LOOSE_GAP * self.tol**0.5, max(_LOOSEST_GAP, self.tol))
+        self._widest_gap = min(_LOOSE_GAP * self.tol**0.5, max(_LOOSEST_GAP, self.tol))
 
     def __call__(
         self, newton: Newton, coordinates: Coordinates, candidate: Candidate, halt: Status | None
@@ -64,13 +64,14 @@ class StoppingRule:
 
         allowed = max(self.tol * value, rounding * (not self._is_strict))
         self.needs_proof |= _is_cheap(self._problem, newton.sampler.is_ill_conditioned)
+        is_estimated = not self.needs_proof and self._seems_converged(newton, value, gap)
         # A step's gap is dear on a large model, where more steps usually serve as well.
-        is_only_way = self._has_free or halt is not None
-        is_handy = self.needs_proof and _is_cheap(newton.problem) and not newton.problem.is_rounded
-        if not gap <= allowed and (is_only_way or is_handy):
+        is_only_way, inner = self._has_free or halt is not None, newton.problem
+        is_handy = inner.everything.n_weights <= _MODEST and not inner.is_rounded
+        if not (gap <= allowed or is_estimated) and (is_only_way or is_handy):
             closer = _gap_of_step(newton, EXACT if is_only_way else self.tol / 100)
             gap = np.fmin(gap, closer + abs(value - newton.best.value)) if extends(closer) else gap
-        if gap <= allowed or (not self.needs_proof and self._seems_converged(newton, value, gap)):
+        if gap <= allowed or is_estimated:
             return Solution(weights, value, gap, Status.CONVERGED)
 
         self.share = min(self.share, newton.step.left / value / _RETRY)
@@ -80,7 +81,7 @@ class StoppingRule:
     def _seems_converged(self, newton: Newton, value: float, gap: float) -> bool:
         """An inexact solve can miss flat directions, which the ridge or the gap put bounds on."""
         problem, point, step = newton.problem, newton.point, newton.step
-        if not (step.solved and gap <= self.widest_gap * value):
+        if not (step.solved and gap <= self._widest_gap * value):
             return False
         if not problem.penalty.has_lasso:
             gradient = Weights(point.weights.support, point.gradient)
@@ -100,7 +101,7 @@ def _gap_of_step(newton: Newton, tolerance: float) -> float:
     return gap_of_step(newton.problem, weights, point.value, point.loss, *foreseen)
 
 
-def _is_cheap(problem: Problem, is_unsure: bool = True) -> bool:
+def _is_cheap(problem: Problem, is_unsure: bool) -> bool:
     """Whether a proof is. A lasso's takes more steps, which pay where an estimate `is_unsure`."""
     n_weights, work = problem.everything.n_weights, problem.data.entries * problem.data.n_scores
     is_modest = n_weights <= _MODEST and work <= _CHEAP_PASS

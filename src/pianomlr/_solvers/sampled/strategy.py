@@ -5,9 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ..._objective.problem import Problem
-from .classwise import Classwise
 from .damping import TrustRegion
-from .model import Forcing
 from .precision import Precision
 from .sampler import Sampler
 from .watchdog import Watchdog
@@ -23,27 +21,17 @@ class Strategy(NamedTuple):
     sampler: Sampler
     trust: TrustRegion
     precision: Precision
-    forcing: Forcing
     rule: Watchdog
 
     @staticmethod
     def of(problem: Problem, seed: int, share: float = 1.0) -> Strategy:
         """Any earlier step has gained this `share` of the objective."""
-        return Strategy(
-            Sampler(problem, seed),
-            TrustRegion(is_bold=problem.data.is_wide),
-            Precision(problem),
-            Forcing(is_rough=needs_working_sets(problem)),
-            Classwise(share) if problem.data.is_wide else Watchdog(),
-        )
+        return Strategy(Sampler(problem, seed), TrustRegion(), Precision(problem), Watchdog(share))
 
     def for_neighbour(self, problem: Problem) -> Strategy:
         """For the next fit of a path. This one's mishaps need not recur, so they are forgotten."""
-        return Strategy.of(problem, 0, share=0.0)._replace(
-            sampler=self.sampler.for_neighbour(problem),
-            precision=self.precision,
-            forcing=Forcing(needs_working_sets(problem), self.forcing.cycles),
-        )
+        sampler = self.sampler.for_neighbour(problem)
+        return Strategy(sampler, TrustRegion(), self.precision, Watchdog(share=0.0))
 
 
 def needs_working_sets(problem: Problem) -> bool:

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ..._data import Scan, Weights
-from ..._objective.duality import duality_gap, gap_on_support, is_screened
+from ..._objective.duality import duality_gap, is_screened
 from ..._objective.problem import Problem
 from ..._runtime.types import Indices
 from ..monitor import Monitor, Solution
@@ -119,22 +119,12 @@ class WorkingSet:
         share = rule.share if self._chosen.is_complete else np.inf
         try:
             status = newton.descend(share, rule.least, of_first)
-            while status is None and self._problem.streams and self._is_scan_premature():
-                status = newton.descend(np.inf)
         finally:  # time may run out at any step
             weights = Weights(self._support, self._at.outward(newton.best.weights).values)
             if self._chosen.multiple == 1:
                 self._monitor.keep(newton.best.value, weights)
         self.has_stalled = status is Status.STALLED
         return weights
-
-    def _is_scan_premature(self) -> bool:
-        """Whether the set's own gap is still too wide for a verdict."""
-        newton, point = self.newton, self.newton.point
-        if not (self._chosen.is_complete and self.is_due and newton.step.share > _SPENT):
-            return False
-        gap = gap_on_support(newton.problem, point.weights, point.value, point.loss, point.gradient)
-        return gap > self._rule.widest_gap * point.value
 
     def verdict(self, weights: Weights, value: float, scan: Scan) -> Solution | None:
         """From the `scan` of the last round's weights, which has found no violator outside."""
