@@ -51,6 +51,7 @@ void add_score_sums(const Tile<T>& tile, T* sums) {
 // Rows whose terms a float32 sum takes before it is put by. Beside a longer one, small residuals
 // vanish, and the steps chase that bias along the flat directions.
 constexpr Index kRun = 1024;
+constexpr double kWorkPerSum = 100;  // at least, in a run: else putting them by would show
 
 // Returns the loss.
 template <class Products, class Matrix>
@@ -77,6 +78,7 @@ double run_pass(const Matrix& x, const Targets& targets, const Pass& pass, Works
     if (pass.tangent) pass.tangent->template prepare<T>(parts);
     const bool lags = pass.tangent && !(pass.tangent->how.wide && targets.scores > 1);
 
+    const double run = std::max<double>(kRun, kWorkPerSum * double(size * x.rows) / shape.work());
     std::vector<double> losses(parts);
     std::vector<T*> sums(parts), lacking(parts);
     parallel_tasks(parts, parts, [&](Index part, int) {
@@ -97,7 +99,7 @@ double run_pass(const Matrix& x, const Targets& targets, const Pass& pass, Works
                 products.backward(tile, own);
                 add_score_sums(tile, own + shape.sums().size);
                 first += tile.rows;
-                if (sizeof(T) == 8 || first - since < std::max(kRun, x.features)) continue;
+                if (sizeof(T) == 8 || double(first - since) < run) continue;
                 earlier.resize(size), since = first;
                 for (Index e = 0; e < size; ++e) earlier[e] += std::exchange(own[e], T(0));
             }
