@@ -121,11 +121,8 @@ def _converge(
     problem: Problem, start: Weights, monitor: Monitor, strategy: Strategy | None = None
 ) -> Solution:
     """Newton's steps on the start's support, until the stopping rule ends them."""
-    at, fit = Coordinates(problem, start, monitor), None
-    rule, strategy = (
-        StoppingRule(problem, monitor),
-        strategy or Strategy.of(at.problem, monitor.seed),
-    )
+    at, rule, fit = Coordinates(problem, start, monitor), StoppingRule(problem, monitor), None
+    strategy = strategy or Strategy.of(at.problem, monitor.seed)
     with monitor.translating(at.outward):
         newton = Newton(at.problem, at.start, monitor, strategy)
         while fit is None:
