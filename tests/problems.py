@@ -49,13 +49,6 @@ def twins(seed=0):
     return np.hstack([first, first + 3e-4 * difference]), draw(rng, scores)
 
 
-def skewed(seed=0):
-    """Two rows in each class, on a few columns that all classes share."""
-    rng = np.random.default_rng(seed)
-    X = rng.exponential(size=(520, 20)) ** 3 * (rng.random((520, 20)) < 0.2)
-    return sparse.csr_array(X), np.arange(520) % 260
-
-
 def rare_levels(seed=0):
     rng = np.random.default_rng(seed)
     X = OneHotEncoder().fit_transform(rng.zipf(1.7, (6000, 4)) % 60)

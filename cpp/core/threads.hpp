@@ -60,8 +60,8 @@ class Pool {
     // A Python function that may end long work as Ctrl-C does, by raising an exception.
     static inline nanobind::handle check_in;
 
-    // Long work asks this now and then, and returns if it says so: Ctrl-C, or a failed task.
-    // Outside a job of several threads, Ctrl-C throws.
+    // Long work asks this now and then, and returns if it says so: Ctrl-C, a deadline, or a failed
+    // task. Outside a job of several threads, the first two throw.
     static bool cancelled() {
         if (!current()) return throw_on_signal(), false;
         if (is_caller()) current()->poll_signals();

@@ -88,9 +88,21 @@ def test_a_warm_start_outlives_a_fit_without_time(overdue_in):
     assert model.objective_ == pytest.approx(objective(X, y, coef, model.intercept_))
 
 
-@pytest.mark.parametrize("l1_ratio", [0, 1])
-def test_the_rest_of_a_path_takes_no_more_passes(l1_ratio, overdue_in):
-    (X, y), passes = words(), overdue_in(15)
+def test_a_warm_start_that_is_dropped_is_not_the_answer(overdue_in):
+    X, y = pixels()
+    model = PianoClassifier(warm_start=True).fit(X, y)
+    y = np.roll(y, 1)
+    overdue_in(1)
+    with pytest.warns(ConvergenceWarning, match="max_time"):
+        model.set_params(max_time=HOUR).fit(X, y)
+    assert model.objective_ <= len(y) * np.log(len(model.classes_))
+
+
+@pytest.mark.parametrize(
+    ("name", "l1_ratio"), [("lasso", 0), ("lasso", 1), ("row space", 0), ("empty columns", 0)]
+)
+def test_the_rest_of_a_path_takes_no_more_passes(name, l1_ratio, overdue_in):
+    (X, y), passes = FITS[name][0](), overdue_in(15)
     with pytest.warns(ConvergenceWarning, match="max_time"):
         found = path(X, y, alphas=30, l1_ratio=l1_ratio, max_time=HOUR)
     assert len(passes) == 16 and found.statuses[-1] == "max_time"

@@ -7,6 +7,7 @@ import pytest
 from allocation import at_most
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import Objective
+from problems import draw
 from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
@@ -280,3 +281,18 @@ def test_line_searches_leave_a_wide_ridge_balanced(spy):
     model = PianoClassifier(1e-3, n_jobs=1).fit(X, y)
     assert any(cuts)
     assert np.abs(model.coef_.sum(axis=0)).max() < 1e-9
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_wide_lasso_leaves_nothing_between_twins(seed):
+    rng, n, d, m = np.random.default_rng(seed), 4000, 100, 500
+    X = rng.poisson(1 / np.arange(1, d + 1), (n, d)).astype(float)
+    y = draw(rng, X @ (rng.normal(0, 3, (d, m)) * (rng.random((d, m)) < 0.1)))
+    y[:m] = np.arange(m)
+    X[:, 1::2] = X[:, ::2] * rng.normal(1, 0.005, (n, d // 2))
+    X = sparse.csr_array(X)
+    model, proven = Lasso(alpha=6).fit(X, y), Lasso(alpha=6, tol=1e-8, prove=True).fit(X, y)
+    value = Objective(X, y, alpha=6, l1_ratio=1).value
+    least = value(proven.coef_.toarray(), proven.intercept_)
+    assert model.converged_ and proven.converged_
+    assert value(model.coef_.toarray(), model.intercept_) <= least * (1 + model.tol)

@@ -9,7 +9,9 @@ from functools import partial
 
 import numpy as np
 import pytest
-from problems import glosses, pixels, polynomial, rare_levels, routes, skewed, spectra, twins, words
+from problems import glosses, pixels, polynomial, rare_levels, routes, spectra, twins, words
+from scipy import sparse
+from sklearn.preprocessing import PolynomialFeatures
 
 from pianomlr import PianoClassifier
 from pianomlr._data import LocalData
@@ -18,7 +20,7 @@ from pianomlr._runtime.kernels import native
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
 LASSO = {"l1_ratio": 1}
-WIDE_LASSO = (glosses, LASSO | {"alpha": 0.1})
+WIDE_LASSO = (partial(glosses, n=4000, d=8000, m=500), LASSO | {"alpha": 0.1})
 # What takes it away, the fit, and the work that then grows by a quarter or more.
 MECHANISMS = {
     "the lag": (
@@ -47,12 +49,7 @@ MECHANISMS = {
     "short first rounds": (
         {"working_set._ROUND": 0},
         (partial(glosses, n=5000, d=3000, m=30), LASSO | {"alpha": 0.05}),
-        "products",
-    ),
-    "a lag for wide rows that drag on": (
-        {"watchdog._WIDE_STEPS": np.inf},
-        (skewed, LASSO | {"alpha": 0.1}),
-        "products",
+        "entries",
     ),
     "wide rows' secants": ({"watchdog._FAR": 1e30}, (glosses, {"alpha": 1e-3}), "passes"),
     "sweeps": (
@@ -94,7 +91,7 @@ def check_need(run, changes, measure, work, monkeypatch):
 
 def fit_each(data, settings):
     for X, y in data:
-        PianoClassifier(n_jobs=1, max_iter=300, **settings).fit(X, y)
+        PianoClassifier(n_jobs=1, **{"max_iter": 300} | settings).fit(X, y)
 
 
 @pytest.mark.parametrize(("changes", "fit", "measure"), MECHANISMS.values(), ids=MECHANISMS)
@@ -117,14 +114,26 @@ def test_a_warm_start_draws_its_first_sample_again(work, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "changes", [{"watchdog._PATIENCE": 0}, {"watchdog._WEAK_NEAR": 1e-4}], ids=str
+    ("changes", "measure"),
+    [({"watchdog._PATIENCE": 0}, "products"), ({"watchdog._WEAK_NEAR": 1e-4}, "passes")],
+    ids=str,
 )
-def test_real_spectra_need_patience_and_a_long_lag(changes, work, monkeypatch, shared):
+def test_real_spectra_need_patience_and_a_long_lag(changes, measure, work, monkeypatch, shared):
     with np.load(shared / "data" / "indian_pines.npz") as file:
         X, y = file["X"].astype(float), file["y"]
-    rows = [np.random.default_rng(seed).choice(len(y), 3000, replace=False) for seed in range(4)]
-    run = partial(fit_each, [(X[each, k::3], y[each]) for k, each in enumerate(rows)], {})
-    check_need(run, changes, "products", work, monkeypatch)
+    run = partial(fit_each, [(X[k::2], y[k::2]) for k in range(2)], {})
+    check_need(run, changes, measure, work, monkeypatch)
+
+
+def test_a_raw_polynomial_needs_hopeless_steps_undone(work, monkeypatch, shared):
+    with np.load(shared / "data" / "flights_carrier.npz") as file:
+        X = sparse.csr_array((file["data"], file["indices"], file["indptr"]), file["shape"])
+        y = file["y"]
+    rows = [np.random.default_rng(seed).choice(len(y), 600, replace=False) for seed in (2, 3)]
+    products = PolynomialFeatures(include_bias=False).fit_transform
+    data = [(products(X[each][:, :10].toarray()), y[each]) for each in rows]
+    run = partial(fit_each, data, {"max_iter": 1000})
+    check_need(run, {"watchdog._HOPELESS": np.inf}, "passes", work, monkeypatch)
 
 
 def test_flat_rows_keep_no_lag(spy, sampled):

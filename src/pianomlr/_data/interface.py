@@ -140,7 +140,7 @@ class Data(ABC):
 
     @property
     def is_wide(self) -> bool:
-        """Sparse rows with so many classes that each class meets any other only here and there."""
+        """Sparse rows with so many classes that a lag would outweigh the rest of a pass."""
         is_thin = self.entries < self.n_features * self.n_scores
         return self.is_sparse and self.n_scores > (_SOME_SCORES if is_thin else _MANY_SCORES)
 

@@ -174,7 +174,7 @@ def _better_of_null_and(start: Weights, problem: Problem, monitor: Monitor) -> W
     if monitor.max_iter == 0 or value <= at_most:
         return start
     monitor.begin(value)
-    monitor.record(at_most)
+    monitor.record(at_most, null)
     return null
 
 

@@ -95,11 +95,14 @@ def _next_in_row_space(
 ) -> PathPoint:
     if last.reduced and last.reduced[0].serves(problem):
         space, past = last.reduced
-        past = [past[-1], next_point(space.reduced(problem), alpha, past, monitor)]
     else:
-        space = RowSpace(problem)
-        small = space.reduced(problem)
-        past = [PathPoint(alpha, solve_convex(small, small.null_weights(), monitor), None)]
+        space, past = RowSpace(problem), []
+    small = space.reduced(problem)
+    with monitor.translating(space.widen):
+        if past:
+            past = [past[-1], next_point(small, alpha, past, monitor)]
+        else:
+            past = [PathPoint(alpha, solve_convex(small, small.null_weights(), monitor), None)]
     fit = space.confirmed(problem, past[-1].solution, monitor, solve_from)
     return PathPoint(alpha, fit, None, reduced=(space, past))
 

@@ -24,7 +24,7 @@ _ENTRY_BYTES = 50  # in the sample, and in the copies that joining the threads' 
 # The entries that a probe would add if no chance reached 1, as a multiple of the sample's size.
 _LEAST_EMPHASIS, _MOST_EMPHASIS, _EMPHASIS_GROWTH = 1.0, 1e5, 10.0
 _MEMORY = 0.9  # of a probe: rows that held the last few steps back will hold later ones too
-_FEW_MET = 5  # sampled entries in a column: with that many, a weight is seldom left without any
+_FEW_MET = 0.1  # entries that a uniform sample would have in a column; leverage draws far more
 _LASSO_CURVATURE = 0.05  # times l1 and the column's reach: the least that a moving weight soon has
 
 
@@ -159,9 +159,10 @@ def _corrected(likely: Floats, known: Floats, n_weights: int) -> Floats:
 
 
 def _thinness(data: Data, weights: Weights, sample: Sample) -> Floats:
-    """For each weight, near 1 if few sampled entries are likely to meet it, and else near 0.
+    """For each weight, near 1 if the sample is likely to miss its column, and else near 0.
 
-    What many entries lack is only noise, and would stiffen the weak directions of common columns.
+    Elsewhere the lacking diagonal would stiffen the direction in which twin columns differ, and so
+    hide a gain from the stopping rule.
     """
     support, squares = weights.support, data.summary.mean**2
     density = squares / (squares + data.summary.variance + 1e-300)

@@ -14,12 +14,12 @@ from .model import Move
 from .newton import Newton
 
 _PATIENCE = 6  # steps in a row that may fail to beat the best point
+_HOPELESS = 2  # times the best objective: from above, the lag takes too long to catch up
 _NEAR = 1e-4  # of the objective: a step that gains less stays where its model holds
 _UNCHECKED = 0.1  # of a row's mean chance of error: a probability that any may reach at once
 # Weak directions are held by far less likely entries, and move them far for a tiny gain.
 _WEAK_UNCHECKED, _WEAK_NEAR = 1e-3, 3e-7
 _FEW_SCORES = 64  # the most probabilities that it is worth remembering for a row
-_WIDE_STEPS = 50  # twice what a lasso on text needs: a longer one has closely tied classes
 _FAR = 0.04  # of the objective: a gain that moves scores far beyond their tangents
 _DEEPEST_CUT = 0.3  # of a step's length: the loss rises far faster than a parabola through it
 
@@ -29,12 +29,11 @@ class Watchdog:
 
     def __init__(self, share: float) -> None:
         self._share = share  # of the objective, that the last step foresaw as its gain
-        self._steps = self._failures = 0  # the latter in a row
+        self._failures = 0  # in a row
 
     def tangent(self, newton: Newton) -> Tangent:
         sampler, data, penalty = newton.sampler, newton.problem.data, newton.problem.penalty
-        # Among hundreds of classes on sparse rows, a lag would outweigh the rest of a pass.
-        if data.is_wide and (penalty.is_smooth or self._steps < _WIDE_STEPS):
+        if data.is_wide:
             caution = min(self._share / _FAR, 1) ** 0.5  # scores move by the root of the gain
             return Tangent(wide=True, caution=caution, finds_lacking=not penalty.is_smooth)
         is_weak, chance = sampler.is_ill_conditioned, sampler.errors / data.class_totals.sum()
@@ -48,7 +47,7 @@ class Watchdog:
     def move(self, newton: Newton, is_last: bool) -> Move:
         """If the step `is_last`, no model is needed at its end."""
         step, is_plain = newton.step, newton.is_at_best and not newton.point.lags
-        self._share, self._steps = step.share, self._steps + 1
+        self._share = step.share
         self._failures = 0 if newton.is_at_best else self._failures + 1
         if is_last:
             newton.evaluate(newton.moved(newton.point, step.values))
@@ -65,7 +64,7 @@ class Watchdog:
     def _may_recover(self, newton: Newton) -> bool:
         """Beside norms or bounds, that takes more steps than a line search."""
         point, is_smooth = newton.point, newton.problem.penalty.is_smooth
-        is_hopeful = point.lags and 0 < point.value < np.inf
+        is_hopeful = point.lags and 0 < point.value < _HOPELESS * newton.best.value
         return is_smooth and is_hopeful and self._failures < _PATIENCE
 
 
