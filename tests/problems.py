@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 from sklearn.datasets import load_digits
-from sklearn.preprocessing import OneHotEncoder, PolynomialFeatures
+from sklearn.preprocessing import OneHotEncoder
 
 
 def draw(rng, scores):
@@ -30,15 +30,6 @@ def routes(seed=0, n=20_000):
     )
     X = sparse.hstack([numbers, sparse.eye_array(60, format="csr")[level]], format="csr")
     return X, draw(rng, scores)
-
-
-def polynomial(seed=0):
-    """Products of raw numbers, on so few rows that the rarer classes are nearly separable."""
-    rng = np.random.default_rng(seed)
-    hour = rng.uniform(500, 2300, (300, 1)) + rng.normal(size=(300, 3)) * [1, 30, 200]
-    X = np.column_stack([hour, rng.exponential(1000, 300), rng.integers(1, 13, (300, 2))])
-    scores = (X - X.mean(axis=0)) / X.std(axis=0) @ rng.normal(size=(6, 12)) - np.arange(12) / 4
-    return PolynomialFeatures(include_bias=False).fit_transform(X), draw(rng, scores)
 
 
 def twins(seed=0):

@@ -137,7 +137,8 @@ class Model {
     // did, and may then cost about as much as the products of one step. Returns whether it was.
     bool renew_metric(bool is_unfit = false) {
         const double spent = double(products_since_renewal_) * product_cost() + kFreeCycles;
-        const double products = std::max(last_work_ / product_cost(), double(outcome.products));
+        const double last = renewals || is_smooth ? last_work_ / product_cost() : kUsualProducts;
+        const double products = std::max(last, double(outcome.products));
         // By kind of shape, in products. Partial blocks do much for a proximal step, and for
         // conjugate gradients only where the diagonal proves slow. The whole Hessian's gain over
         // its blocks is the least sure.
@@ -161,8 +162,9 @@ class Model {
     static constexpr double kEpsilon = std::numeric_limits<T>::epsilon();
     // Of the diagonal, so that a singular model has a minimum. Float32 never solves that closely.
     static constexpr T kJitter = sizeof(T) == 8 ? 64 * kEpsilon : 0;
-    static constexpr Index kMostProducts = 500;  // for one step; the next goes on from there
-    static constexpr double kFreeCycles = 3e5;   // about what Python adds to a step
+    static constexpr Index kMostProducts = 500;   // for one step; the next goes on from there
+    static constexpr double kFreeCycles = 3e5;    // about what Python adds to a step
+    static constexpr double kUsualProducts = 10;  // of the first step on a working set
     // Damping fades out where a weight's own curvature is this many times what the radius needs.
     static constexpr double kFade = 4;
     // What the next sample may count on, beside the ridge: this share of the damping; this much of

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 import pytest
-from problems import glosses, pixels, polynomial, rare_levels, routes, spectra, twins, words
+from problems import glosses, pixels, rare_levels, routes, spectra, twins, words
 from scipy import sparse
 from sklearn.preprocessing import PolynomialFeatures
 
@@ -28,7 +28,6 @@ MECHANISMS = {
         (words, {"alpha": 1e-6}),
         "products",
     ),
-    "a finer lag": ({"watchdog._WEAK_UNCHECKED": 0.1}, (polynomial, {}), "products"),
     "the radius": ({"damping._RADIUS": 1e15}, (routes, LASSO), "passes"),
     "the vanishing ridge": ({"damping._FLAT": 1e30}, (rare_levels, {"alpha": 1e-8}), "products"),
     "the probe": ({"sampler._MOST_EMPHASIS": 0}, (spectra, {}), "passes"),
@@ -97,9 +96,7 @@ def fit_each(data, settings):
 @pytest.mark.parametrize(("changes", "fit", "measure"), MECHANISMS.values(), ids=MECHANISMS)
 def test_a_mechanism_saves_work(changes, fit, measure, work, monkeypatch):
     make, settings = fit
-    run = partial(
-        fit_each, [make(seed) for seed in range(4 if make is polynomial else 2)], settings
-    )
+    run = partial(fit_each, [make(seed) for seed in range(4)], settings)
     check_need(run, changes, measure, work, monkeypatch)
 
 
@@ -114,23 +111,31 @@ def test_a_warm_start_draws_its_first_sample_again(work, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("changes", "measure"),
-    [({"watchdog._PATIENCE": 0}, "products"), ({"watchdog._WEAK_NEAR": 1e-4}, "passes")],
-    ids=str,
+    "changes", [{"watchdog._PATIENCE": 0}, {"watchdog._WEAK_NEAR": 1e-4}], ids=str
 )
-def test_real_spectra_need_patience_and_a_long_lag(changes, measure, work, monkeypatch, shared):
+def test_real_spectra_need_patience_and_a_long_lag(changes, work, monkeypatch, shared):
     with np.load(shared / "data" / "indian_pines.npz") as file:
         X, y = file["X"].astype(float), file["y"]
     run = partial(fit_each, [(X[k::2], y[k::2]) for k in range(2)], {})
-    check_need(run, changes, measure, work, monkeypatch)
+    check_need(run, changes, "passes", work, monkeypatch)
 
 
-def test_a_raw_polynomial_needs_hopeless_steps_undone(work, monkeypatch, shared):
+@pytest.fixture
+def flights(shared):
     with np.load(shared / "data" / "flights_carrier.npz") as file:
         X = sparse.csr_array((file["data"], file["indices"], file["indptr"]), file["shape"])
-        y = file["y"]
-    rows = [np.random.default_rng(seed).choice(len(y), 600, replace=False) for seed in (2, 3)]
-    products = PolynomialFeatures(include_bias=False).fit_transform
+        return X, file["y"]
+
+
+def test_a_raw_table_needs_a_finer_lag(flights, work, monkeypatch):
+    X, y = flights
+    run = partial(fit_each, [(X, y), (X[::2], y[::2]), (X[1::2], y[1::2])], {})
+    check_need(run, {"watchdog._WEAK_UNCHECKED": 0.1}, "passes", work, monkeypatch)
+
+
+def test_a_raw_polynomial_needs_hopeless_steps_undone(flights, work, monkeypatch):
+    (X, y), products = flights, PolynomialFeatures(include_bias=False).fit_transform
+    rows = [np.random.default_rng(seed).choice(len(y), 600, replace=False) for seed in (1, 2, 6)]
     data = [(products(X[each][:, :10].toarray()), y[each]) for each in rows]
     run = partial(fit_each, data, {"max_iter": 1000})
     check_need(run, {"watchdog._HOPELESS": np.inf}, "passes", work, monkeypatch)
