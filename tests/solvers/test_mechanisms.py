@@ -32,7 +32,7 @@ MECHANISMS = {
     "the vanishing ridge": ({"damping._FLAT": 1e30}, (rare_levels, {"alpha": 1e-8}), "products"),
     "the probe": ({"sampler._MOST_EMPHASIS": 0}, (spectra, {}), "passes"),
     "heeding weak pivots": ({"sampler._WEAK_PIVOT": 0}, (spectra, {}), "passes"),
-    "a growing sample": ({"sampler._MILD": 0}, (routes, {"alpha": 1e-6}), "passes"),
+    "a growing sample": ({"sampler._MILD": 0}, (routes, {"alpha": 1e-8}), "passes"),
     "carried leverages": ({"sampler.Sampler.remember": lambda *_: None}, WIDE_LASSO, "entries"),
     "the lacking diagonal": ({"sampler._FEW_MET": 1e-30}, WIDE_LASSO, "entries"),
     "float64 beside weak pivots": (
@@ -120,25 +120,24 @@ def test_real_spectra_need_patience_and_a_long_lag(changes, work, monkeypatch, s
     check_need(run, changes, "passes", work, monkeypatch)
 
 
-@pytest.fixture
-def flights(shared):
+@pytest.mark.parametrize(
+    ("changes", "n", "seeds", "max_iter"),
+    [
+        ({"watchdog._WEAK_UNCHECKED": 0.1}, 2000, (0, 1), 300),
+        ({"watchdog._HOPELESS": np.inf}, 600, (1, 2, 6), 1000),
+    ],
+    ids=["a finer lag", "hopeless steps undone"],
+)
+def test_a_raw_polynomial_needs(changes, n, seeds, max_iter, work, monkeypatch, shared):
     with np.load(shared / "data" / "flights_carrier.npz") as file:
         X = sparse.csr_array((file["data"], file["indices"], file["indptr"]), file["shape"])
-        return X, file["y"]
-
-
-def test_a_raw_table_needs_a_finer_lag(flights, work, monkeypatch):
-    X, y = flights
-    run = partial(fit_each, [(X, y), (X[::2], y[::2]), (X[1::2], y[1::2])], {})
-    check_need(run, {"watchdog._WEAK_UNCHECKED": 0.1}, "passes", work, monkeypatch)
-
-
-def test_a_raw_polynomial_needs_hopeless_steps_undone(flights, work, monkeypatch):
-    (X, y), products = flights, PolynomialFeatures(include_bias=False).fit_transform
-    rows = [np.random.default_rng(seed).choice(len(y), 600, replace=False) for seed in (1, 2, 6)]
+        y = file["y"]
+    products = PolynomialFeatures(include_bias=False).fit_transform
+    rows = [np.random.default_rng(seed).choice(len(y), n, replace=False) for seed in seeds]
     data = [(products(X[each][:, :10].toarray()), y[each]) for each in rows]
-    run = partial(fit_each, data, {"max_iter": 1000})
-    check_need(run, {"watchdog._HOPELESS": np.inf}, "passes", work, monkeypatch)
+    check_need(
+        partial(fit_each, data, {"max_iter": max_iter}), changes, "passes", work, monkeypatch
+    )
 
 
 def test_flat_rows_keep_no_lag(spy, sampled):

@@ -25,7 +25,8 @@ def test_a_random_problem_is_solved(seed, either_solver):
     assert not faults, str(case)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 3, 4, 5])
+# The last has twins under a tiny elastic net, which no rotation can part.
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 4, 5, 5126])
 def test_a_large_random_problem_is_solved(seed):
     case = draw_large(seed)
     assert judge(case).keys() <= {"no optimum"}, str(case)

@@ -39,7 +39,8 @@ class Rotation(NamedTuple):
 
 
 class Basis:
-    """`problem` has the new columns. Unless it `is_complete`, a direction is hidden from it."""
+    """`problem` has the new columns. If it `is_weak`, some nearly dependent ones had to stay, and
+    unless it `is_complete`, a direction is hidden from it altogether."""
 
     def __init__(self, problem: Problem, support: Support, monitor: Monitor) -> None:
         self.problem, self.is_complete, self._rotations = problem, True, []
@@ -55,6 +56,7 @@ class Basis:
                 self.is_complete &= rotation.weakest > 0
         if lacking := _rotation(problem, features[~(may_turn | has_ridge)[features]], monitor):
             self.is_complete &= lacking.weakest > _UNRESOLVED
+        self.is_weak = bool(len(_nearly_dependent(problem, features[~may_turn[features]])))
         if self._rotations:
             self.problem = _rotated(problem, self._rotations)
 

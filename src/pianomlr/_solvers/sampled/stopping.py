@@ -63,7 +63,8 @@ class StoppingRule:
             return Solution(weights, value, np.nan, Status.STALLED)
 
         allowed = max(self.tol * value, rounding * (not self._is_strict))
-        self.needs_proof |= _is_cheap(self._problem, newton.sampler.is_ill_conditioned)
+        is_cheap = _is_cheap(self._problem, newton.sampler.is_ill_conditioned)
+        self.needs_proof |= is_cheap or coordinates.is_weak
         is_estimated = not self.needs_proof and self._seems_converged(newton, value, gap)
         # A step's gap is dear on a large model, where more steps usually serve as well.
         is_only_way, inner = self._has_free or halt is not None, newton.problem
