@@ -79,7 +79,7 @@ def test_values_keep_their_types(path):
     }
     model_file.write(path, content)
     loaded = model_file.read(path)
-    assert repr(loaded) == repr(content) and np.isfortran(loaded["arrays"][2])
+    assert repr(loaded) == repr(content) and loaded["arrays"][2].flags.fnc
 
 
 @pytest.mark.parametrize(

@@ -65,7 +65,7 @@ def _pack_array(array: NDArray[Any], tensors: Tensors) -> Any:
         return name
 
     # The order in memory is kept, because it decides the rounding of matrix products.
-    order: Any = "F" if np.isfortran(array) else "C"
+    order: Any = "F" if array.flags.fnc else "C"
     flat = array.ravel(order)
     body: dict[str, Any] = {"shape": array.shape, "order": order}
     if array.dtype.kind in "UOTS":
