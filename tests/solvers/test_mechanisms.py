@@ -1,6 +1,6 @@
 """Each mechanism of the sampled solver earns its place: without it, some fits take far more work.
 
-Work is counted, over a few seeds, in passes over X, scans, products or sampled entries.
+Work is counted, over a few seeds, in passes over X, products or sampled entries.
 """
 
 from collections import Counter
@@ -63,9 +63,8 @@ MECHANISMS = {
 def work(spy, sampled):
     """Of calling a function."""
     spent = Counter()
-    spy(LocalData, "gradient", lambda *_, **__: spent.update(passes=1))
-    for name in ("whole_gradient", "scan"):
-        spy(LocalData, name, lambda *_, **__: spent.update(passes=1, scans=1))
+    for name in ("gradient", "whole_gradient", "scan"):
+        spy(LocalData, name, lambda *_, **__: spent.update(passes=1))
     spy(
         LocalData,
         "linearise",

@@ -6,7 +6,7 @@ components, which leaves the problem the same.
 """
 
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -39,8 +39,7 @@ class Rotation(NamedTuple):
 
 
 class Basis:
-    """`problem` has the new columns. If it `is_weak`, some nearly dependent ones had to stay, and
-    unless it `is_complete`, a direction is hidden from it altogether."""
+    """`problem` has the new columns. Unless it `is_complete`, a direction is hidden from it."""
 
     def __init__(self, problem: Problem, support: Support, monitor: Monitor) -> None:
         self.problem, self.is_complete, self._rotations = problem, True, []
@@ -56,9 +55,14 @@ class Basis:
                 self.is_complete &= rotation.weakest > 0
         if lacking := _rotation(problem, features[~(may_turn | has_ridge)[features]], monitor):
             self.is_complete &= lacking.weakest > _UNRESOLVED
-        self.is_weak = bool(len(_nearly_dependent(problem, features[~may_turn[features]])))
+        self._original, self._unturned = problem, features[~may_turn[features]]
         if self._rotations:
             self.problem = _rotated(problem, self._rotations)
+
+    @cached_property
+    def is_weak(self) -> bool:
+        """Whether some nearly dependent columns had to stay. Only a verdict asks."""
+        return bool(len(_nearly_dependent(self._original, self._unturned)))
 
     def inward(self, weights: Weights) -> Weights:
         for features, centre, _, inverse, _ in self._rotations:

@@ -17,7 +17,11 @@ class Coordinates:
         aligned = self._alignment.inward(start)
         self._basis = Basis(self._alignment.problem, aligned.support, monitor)
         self.problem, self.start = self._basis.problem, self._basis.inward(aligned)
-        self.is_identity, self.is_weak = self.problem.data is problem.data, self._basis.is_weak
+        self.is_identity = self.problem.data is problem.data
+
+    @property
+    def is_weak(self) -> bool:
+        return self._basis.is_weak
 
     def outward(self, weights: Weights, is_direction: bool = False) -> Weights:
         return self._alignment.outward(self._basis.outward(weights), is_direction)
